@@ -1,0 +1,113 @@
+"""The class that every linear operator extends."""
+
+from itertools import chain
+from typing import Any, overload
+
+import torch
+from torch import Tensor, nn
+
+from .arguments import ShapeLike, as_scalar, as_shape, inexact, require_finite, require_shape
+from .autodiff import Map, adjoint_by_autograd
+
+
+class LinearOperator(nn.Module):
+    """A linear map K from tensors of `in_shape` to tensors of `out_shape`.
+
+    Axes in front of those shapes are a batch. A subclass defines `matvec`, and `rmatvec` unless
+    autograd is to find it. Neither checks its argument, and either may return a view of it;
+    `K(x)` and `K @ x` are the checked calls.
+    """
+
+    # Makes `array * K` and `array @ K` reach this class instead of looping over the array.
+    __array_ufunc__ = None
+
+    def __init__(self, in_shape: ShapeLike, out_shape: ShapeLike) -> None:
+        super().__init__()
+        self.in_shape = as_shape(in_shape, "in_shape")
+        self.out_shape = as_shape(out_shape, "out_shape")
+
+    def matvec(self, x: Tensor) -> Tensor:
+        """Kx."""
+        raise NotImplementedError(f"{type(self).__name__} must define matvec")
+
+    def rmatvec(self, y: Tensor) -> Tensor:
+        """Kᴴy, with the conjugate transpose. Where x is real, its real part is the adjoint."""
+        return adjoint_by_autograd(self.matvec, self.in_shape, self.out_shape, y)
+
+    def prepare(self) -> tuple[Map, Map]:
+        """`(matvec, rmatvec)` for one solve, valid until a parameter changes.
+
+        Work that depends on the parameters alone belongs here, so that no operator keeps a cache.
+        """
+        return self.matvec, self.rmatvec
+
+    def validate(self) -> None:
+        """Raise ValueError for non-finite parameters of its own, or parts on different devices."""
+        for name, tensor in chain(self.named_parameters(recurse=False), self.named_buffers(recurse=False)):
+            require_finite(tensor, f"{type(self).__name__}'s {name}")
+        devices = self._devices()
+        if len(devices) > 1:
+            names = " and ".join(sorted(map(str, devices)))
+            raise ValueError(
+                f"the operator has parts on different devices, {names}; move it with .to(device)"
+            )
+
+    def _devices(self) -> set[torch.device]:
+        tensors = chain(self.parameters(), self.buffers())
+        # torch lets a CPU scalar meet a tensor on any device.
+        return {tensor.device for tensor in tensors if tensor.ndim > 0 or not tensor.is_cpu}
+
+    def forward(self, x: Tensor) -> Tensor:
+        if not isinstance(x, Tensor):
+            raise TypeError(f"an operator acts on a tensor; got {type(x).__name__}. Use torch.as_tensor")
+        require_shape(x, self.in_shape, f"the input of {type(self).__name__}")
+        for device in self._devices():
+            if device != x.device:
+                raise ValueError(
+                    f"the operator is on device {device} but its input is on {x.device}; "
+                    "move one with .to(device)"
+                )
+        return self.matvec(inexact(x))
+
+    @property
+    def H(self) -> "LinearOperator":
+        """The adjoint operator Kᴴ."""
+        from .algebra import Adjoint
+
+        return Adjoint(self)
+
+    @overload
+    def __matmul__(self, other: Tensor) -> Tensor: ...
+    @overload
+    def __matmul__(self, other: "LinearOperator") -> "LinearOperator": ...
+    def __matmul__(self, other: Any) -> Any:
+        from .algebra import Composition
+
+        return Composition(self, other) if isinstance(other, LinearOperator) else self(other)
+
+    def __add__(self, other: "LinearOperator") -> "LinearOperator":
+        from .algebra import Sum
+
+        return Sum(self, other) if isinstance(other, LinearOperator) else NotImplemented
+
+    def __sub__(self, other: "LinearOperator") -> "LinearOperator":
+        return self + -other if isinstance(other, LinearOperator) else NotImplemented
+
+    def __mul__(self, scale: Tensor | complex) -> "LinearOperator":
+        from .algebra import Scaled
+
+        factor = as_scalar(scale)
+        return NotImplemented if factor is None else Scaled(factor, self)
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: Tensor | complex) -> "LinearOperator":
+        if isinstance(divisor, nn.Parameter):
+            raise TypeError("dividing by a Parameter would freeze its value; multiply by one instead")
+        return self * (1 / divisor)
+
+    def __neg__(self) -> "LinearOperator":
+        return self * -1.0
+
+    def extra_repr(self) -> str:
+        return f"{self.in_shape} -> {self.out_shape}"

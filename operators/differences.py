@@ -1,0 +1,175 @@
+"""Finite differences. They write straight into their output, so a call makes no temporary."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .arguments import ShapeLike, as_shape, one_of, per_axis
+from .autodiff import apply_linear, is_traced
+from .base import LinearOperator
+
+
+def _subtract_into(out: Tensor, a: Tensor, b: Tensor) -> None:
+    if is_traced():
+        out.copy_(a - b)
+    else:
+        torch.sub(a, b, out=out)
+
+
+def _add_difference(out: Tensor, x: Tensor, dim: int, scale: float, boundary: str) -> None:
+    """out += scale · ∂x, with the forward difference along `dim`."""
+    last = x.shape[dim] - 1
+    out.narrow(dim, 0, last).add_(x.narrow(dim, 1, last), alpha=scale)
+    span = last if boundary == "neumann" else last + 1
+    out.narrow(dim, 0, span).sub_(x.narrow(dim, 0, span), alpha=scale)
+    if boundary == "circular":
+        out.select(dim, last).add_(x.select(dim, 0), alpha=scale)
+
+
+def _add_adjoint_difference(out: Tensor, y: Tensor, dim: int, scale: float, boundary: str) -> None:
+    """out += scale · ∂ᵀy, which is minus a backward difference."""
+    last = y.shape[dim] - 1
+    head = y.narrow(dim, 0, last)
+    out.narrow(dim, 1, last).add_(head, alpha=scale)
+    if boundary == "neumann":
+        out.narrow(dim, 0, last).sub_(head, alpha=scale)
+    else:
+        out.sub_(y, alpha=scale)
+    if boundary == "circular":
+        out.select(dim, 0).add_(y.select(dim, last), alpha=scale)
+
+
+class _Stencil(LinearOperator):
+    """An operator without parameters, whose two maps work in place and serve as each other's backward."""
+
+    def _map(self, x: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def matvec(self, x: Tensor) -> Tensor:
+        return apply_linear(self._map, self._adjoint, x)
+
+    def rmatvec(self, y: Tensor) -> Tensor:
+        return apply_linear(self._adjoint, self._map, y)
+
+
+def _grid(
+    shape: tuple[int, ...], dims: ShapeLike | None, spacing: float | Sequence[float], boundary: str
+) -> tuple[tuple[int, ...], tuple[float, ...], str]:
+    axes, steps = per_axis(spacing, dims, shape, "spacing")
+    if getattr(spacing, "requires_grad", False):
+        raise ValueError("spacing cannot be learnt; compose the operator with a Diagonal instead")
+    if not all(0 < step < math.inf for step in steps):
+        raise ValueError(f"spacing must be positive and finite; got {spacing}")
+    return axes, tuple(map(float, steps)), one_of(boundary, ("neumann", "circular", "zero"), "boundary")
+
+
+class FiniteDifference(_Stencil):
+    """Forward differences (x[i + 1] − x[i]) / spacing along `dims`, on a new axis in front of `shape`.
+
+    Direction i runs along the i-th of the sorted `dims`. Past the far edge x repeats ("neumann", so the
+    last difference is zero), wraps round ("circular") or is zero ("zero").
+    """
+
+    def __init__(
+        self,
+        shape: ShapeLike,
+        dims: ShapeLike | None = None,
+        spacing: float | Sequence[float] = 1.0,
+        boundary: str = "neumann",
+    ) -> None:
+        sizes = as_shape(shape)
+        self.dims, self.spacing, self.boundary = _grid(sizes, dims, spacing, boundary)
+        super().__init__(sizes, (len(self.dims), *sizes))
+
+    def _map(self, x: Tensor) -> Tensor:
+        ndim = len(self.in_shape)
+        out = x.new_empty(x.shape[:-ndim] + self.out_shape)
+        for direction, dim in enumerate(self.dims):
+            part, last = out.select(-ndim - 1, direction), x.shape[dim] - 1
+            _subtract_into(part.narrow(dim, 0, last), x.narrow(dim, 1, last), x.narrow(dim, 0, last))
+            edge = part.select(dim, last).zero_()
+            if self.boundary != "neumann":
+                edge.sub_(x.select(dim, last))
+            if self.boundary == "circular":
+                edge.add_(x.select(dim, 0))
+            if self.spacing[direction] != 1:
+                part.mul_(1 / self.spacing[direction])
+        return out
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        parts = y.unbind(-len(self.out_shape))
+        out = y.new_zeros(parts[0].shape)
+        for part, dim, step in zip(parts, self.dims, self.spacing, strict=True):
+            _add_adjoint_difference(out, part, dim, 1 / step, self.boundary)
+        return out
+
+
+class SymmetrizedGradient(_Stencil):
+    """The second-order operator of TGV: w ↦ (∇w + ∇wᵀ) / 2, by backward differences.
+
+    It takes the (d, *shape) field that `FiniteDifference` gives with the same arguments, and returns
+    d(d + 1)/2 components: the diagonal, then the entries above it times √2, row by row. So the 2-norm
+    over the first axis is the Frobenius norm. Each derivative is minus the adjoint of the forward one.
+    """
+
+    def __init__(
+        self,
+        shape: ShapeLike,
+        dims: ShapeLike | None = None,
+        spacing: float | Sequence[float] = 1.0,
+        boundary: str = "neumann",
+    ) -> None:
+        sizes = as_shape(shape)
+        self.dims, self.spacing, self.boundary = _grid(sizes, dims, spacing, boundary)
+        d = len(self.dims)
+        pairs = [(i, j) for i in range(d) for j in range(i + 1, d)]
+        super().__init__((d, *sizes), (d + len(pairs), *sizes))
+        # Each term is (component of the output, component of w, axis, scale).
+        self._terms = [(i, i, self.dims[i], -1 / self.spacing[i]) for i in range(d)]
+        for row, pair in enumerate(pairs, start=d):
+            self._terms += [
+                (row, i, self.dims[j], -(0.5**0.5) / self.spacing[j]) for i, j in (pair, pair[::-1])
+            ]
+
+    def _map(self, x: Tensor) -> Tensor:
+        axis = -len(self.in_shape)
+        out = x.new_zeros(x.shape[:axis] + self.out_shape)
+        for row, column, dim, scale in self._terms:
+            _add_adjoint_difference(out.select(axis, row), x.select(axis, column), dim, scale, self.boundary)
+        return out
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        axis = -len(self.in_shape)
+        out = y.new_zeros(y.shape[:axis] + self.in_shape)
+        for row, column, dim, scale in self._terms:
+            _add_difference(out.select(axis, column), y.select(axis, row), dim, scale, self.boundary)
+        return out
+
+
+class LabelDifference(_Stencil):
+    """θ ↦ θ[q − 1] − θ[q] for every label q, with zeros beyond both ends: (Q − 1, …) → (Q, …).
+
+    This is the linear part of the lifted model's H_q. The constant θ⁽⁰⁾ = 1 would add 1 to out[0].
+    """
+
+    def __init__(self, shape: ShapeLike) -> None:
+        sizes = as_shape(shape)
+        if not sizes:
+            raise ValueError("shape needs a first axis for the labels, as in (Q - 1, H, W)")
+        super().__init__(sizes, (sizes[0] + 1, *sizes[1:]))
+
+    def _map(self, x: Tensor) -> Tensor:
+        axis, inner = -len(self.in_shape), self.in_shape[0] - 1
+        out = x.new_empty(x.shape[:axis] + self.out_shape)
+        out.select(axis, 0).copy_(x.select(axis, 0)).neg_()
+        _subtract_into(out.narrow(axis, 1, inner), x.narrow(axis, 0, inner), x.narrow(axis, 1, inner))
+        out.select(axis, -1).copy_(x.select(axis, -1))
+        return out
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        return y.diff(dim=-len(self.in_shape))
