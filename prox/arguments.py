@@ -1,0 +1,91 @@
+"""Checks of the arguments that functions share: weights, centres, bounds and axes."""
+
+import math
+import numbers
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch._subclasses import FakeTensor
+
+Value = float | Tensor
+Dim = int | Sequence[int] | None
+
+
+def readable(*values: object) -> bool:
+    """Whether the values hold numbers that can be looked at, which they do not while being traced."""
+    return not torch.compiler.is_compiling() and not any(
+        isinstance(value, Tensor) and (value.is_meta or isinstance(value, FakeTensor)) for value in values
+    )
+
+
+def is_complex(value: object) -> bool:
+    return value.is_complex() if isinstance(value, Tensor) else isinstance(value, complex)
+
+
+def _holds(condition: bool | Tensor) -> bool:
+    return bool(condition.all()) if isinstance(condition, Tensor) else condition
+
+
+def check_finite(name: str, value: Value | None) -> None:
+    if value is None or not readable(value):
+        return
+    if not _holds(value.isfinite() if isinstance(value, Tensor) else math.isfinite(abs(value))):
+        raise ValueError(f"{name} holds NaN or inf; every entry must be finite")
+
+
+def check_real(name: str, value: Value | None) -> None:
+    if is_complex(value):
+        raise TypeError(f"{name} must be real, not complex")
+
+
+def check_nonnegative(name: str, value: Value, *, strict: bool = False) -> None:
+    if value is None:
+        raise TypeError(f"{name} must be a number or a tensor, not None")
+    check_real(name, value)
+    check_finite(name, value)
+    if readable(value) and not _holds(value > 0 if strict else value >= 0):
+        least = value.min().item() if isinstance(value, Tensor) else value
+        raise ValueError(f"{name} must be {'positive' if strict else 'non-negative'}, but holds {least:g}")
+
+
+def check_bounds(lower: Value | None, upper: Value | None) -> None:
+    check_real("lower", lower)
+    check_real("upper", upper)
+    if not readable(lower, upper):
+        return
+    if lower is not None and not _holds(lower < math.inf):
+        raise ValueError("lower holds NaN or +inf; use -inf or None for no bound")
+    if upper is not None and not _holds(upper > -math.inf):
+        raise ValueError("upper holds NaN or -inf; use inf or None for no bound")
+    if lower is not None and upper is not None and not _holds(lower <= upper):
+        raise ValueError("lower exceeds upper, so no point lies between them; swap or widen the bounds")
+
+
+def as_dim(dim: Dim) -> int | tuple[int, ...] | None:
+    """`dim` as an int, a tuple of them, or None."""
+    if dim is None:
+        return None
+    if isinstance(dim, numbers.Integral):
+        return int(dim)
+    if isinstance(dim, Sequence) and dim and all(isinstance(axis, numbers.Integral) for axis in dim):
+        return tuple(int(axis) for axis in dim)
+    raise TypeError(f"dim must be an axis, a non-empty tuple of axes, or None for all; got {dim!r}")
+
+
+def group_axes(x: Tensor, dim: Dim, **constant: Value | None) -> tuple[int, ...]:
+    """The axes `dim` of x, counted from the end. Each named value must have size 1 along them."""
+    ndim = x.ndim
+    given = range(ndim) if dim is None else (dim,) if isinstance(dim, int) else dim
+    axes = tuple([axis - ndim if axis >= 0 else axis for axis in given])
+    if not axes or min(axes) < -ndim or max(axes) >= 0 or len(set(axes)) < len(axes):
+        raise ValueError(f"dim={dim} does not name distinct axes of an input of shape {tuple(x.shape)}")
+    for name, value in constant.items():
+        if isinstance(value, Tensor):
+            for axis in axes:
+                if value.ndim >= -axis and value.shape[axis] != 1:
+                    raise ValueError(
+                        f"{name} of shape {tuple(value.shape)} varies along axis {axis}, whose entries "
+                        f"this function couples; give {name} size 1 along dim={dim}"
+                    )
+    return axes

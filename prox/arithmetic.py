@@ -1,0 +1,95 @@
+"""Small tensor formulas that take numbers and tensors alike and keep their gradients finite."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .arguments import Value
+
+
+def times(step: Value, weight: Value) -> Value:
+    """step · weight, with no tensor call for the usual weight of 1."""
+    return step if not isinstance(weight, Tensor) and weight == 1 else step * weight
+
+
+def add_product(x: Tensor, a: Value, b: Value, sign: int = 1) -> Tensor:
+    """x + sign · a · b in one pass."""
+    if isinstance(a, Tensor):
+        return torch.addcmul(x, a, b, value=sign) if isinstance(b, Tensor) else x + a * (sign * b)
+    return torch.add(x, b, alpha=sign * a) if isinstance(b, Tensor) else x + sign * a * b
+
+
+def minus(x: Tensor, center: Value | None) -> Tensor:
+    return x if center is None else x - center
+
+
+def plus(x: Tensor, center: Value | None) -> Tensor:
+    return x if center is None else x + center
+
+
+def as_tensor(value: Value, like: Tensor) -> Tensor:
+    """A number as a scalar tensor made on the device of `like`; a tensor as it is."""
+    return value if isinstance(value, Tensor) else like.real.new_full((), value)
+
+
+def clamp(x: Tensor, lower: Value | None, upper: Value | None) -> Tensor:
+    """`torch.clamp` for any mix of numbers, tensors and None. The result is always a new tensor."""
+    if lower is None and upper is None:
+        return x.clone()
+    if not isinstance(lower, Tensor) and not isinstance(upper, Tensor):
+        return x.clamp(lower, upper)
+    if torch.is_grad_enabled() and any(isinstance(a, Tensor) and a.requires_grad for a in (lower, upper)):
+        # Where the two bounds meet, torch.clamp hands the gradient to the wrong one or to neither.
+        raised = x if lower is None else torch.where(x < lower, lower, x)
+        return raised if upper is None else torch.where(raised > upper, upper, raised)
+    if isinstance(lower, Tensor) and isinstance(upper, Tensor):
+        return x.clamp(lower, upper)
+    raised = x if lower is None else x.clamp_min(lower)
+    return raised if upper is None else raised.clamp_max(upper)
+
+
+def keep_nonfinite(result: Tensor, v: Tensor) -> Tensor:
+    """Add 0 · v to a new tensor, so that clamping cannot hide an overflow in v from the solver."""
+    if result.requires_grad:
+        return torch.add(result, v.detach(), alpha=0)
+    return result.add_(v, alpha=0)
+
+
+def squared_modulus(x: Tensor) -> Tensor:
+    return x.real * x.real + x.imag * x.imag if x.is_complex() else x * x
+
+
+def root(x: Tensor) -> Tensor:
+    """√x, with gradient 0 at 0."""
+    if not x.requires_grad:
+        return x.sqrt()
+    zero = x == 0
+    return x.masked_fill(zero, 1).sqrt().masked_fill(zero, 0)
+
+
+def norm(x: Tensor, axes: tuple[int, ...]) -> Tensor:
+    """The ℓ2 norm over `axes`, which are kept."""
+    # On a CPU, vector_norm is slow across leading axes and loses digits on long float32 sums.
+    return root(squared_modulus(x).sum(axes, keepdim=True))
+
+
+def ball_factor(length: Tensor, radius: Value) -> Tensor:
+    """min(1, radius / length): the factor that brings a vector into a ball. A radius of 0 gives 0."""
+    return torch.div(radius, clamp(length, radius + torch.finfo(length.dtype).tiny, None))
+
+
+def ratio(a: Tensor, b: Tensor) -> Tensor:
+    """a / b, and 0 where b is 0."""
+    zero = b == 0
+    return torch.where(zero, 0, a / b.masked_fill(zero, 1))
+
+
+def indicator_value(inside: Tensor, x: Tensor) -> Tensor:
+    """0 if `inside` holds everywhere and inf otherwise, in the real dtype of x."""
+    return x.real.new_zeros(()).masked_fill(~inside.all(), math.inf)
+
+
+def within(length: Tensor, radius: Value, offset: Value = 0) -> Tensor:
+    """length ≤ radius, up to the rounding of a projection whose centre has size `offset`."""
+    return length <= radius + 16 * torch.finfo(length.dtype).eps * (radius + offset)

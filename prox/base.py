@@ -1,0 +1,138 @@
+"""The interface of a proximable function, and its composition with an operator."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NoReturn
+
+import torch
+from torch import Tensor, nn
+
+from .arguments import Value
+
+if TYPE_CHECKING:
+    from ..operators import LinearOperator
+
+Prox = Callable[[Tensor, Value], Tensor]
+
+
+def refuse_sum(first: object, second: object, reason: str) -> NoReturn:
+    raise TypeError(
+        f"{type(first).__name__} + {type(second).__name__} has no exact prox: {reason}. "
+        "Pass them to minimize as separate terms: minimize([h1, h2], x0)"
+    )
+
+
+class Function(nn.Module):
+    """A function h with a cheap prox: `h.prox(v, step)` = argminₓ h(x) + ‖x − v‖² / (2·step).
+
+    `h(x)` is its value, summed over a batch. A subclass defines `forward` and `prox`.
+    """
+
+    separable: bool = False
+    """Whether h acts entry by entry."""
+    indicator: bool = False
+    """Whether h confines x to a set, outside which it is infinite."""
+    real_only: bool = False
+    """Whether h rests on an order, which complex numbers lack."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        raise NotImplementedError(f"{type(self).__name__} has no value; define forward(x) to give it one")
+
+    def prox(self, v: Tensor, step: Value) -> Tensor:
+        """The prox at v, as a new tensor. `step` is a number or a tensor that broadcasts against v."""
+        raise NotImplementedError(f"{type(self).__name__} must define prox(v, step)")
+
+    def prepare(self) -> Prox:
+        """The prox for one solve, during which the parameters stay fixed and work on them can be reused."""
+        return self.prox
+
+    def validate(self) -> None:
+        """Raise if a parameter is out of range, as it may be after training."""
+
+    def _conjugate_value(self, y: Tensor) -> Tensor:
+        raise NotImplementedError(f"the conjugate of {type(self).__name__} has a prox but no known value")
+
+    def _conjugate_prox(self, v: Tensor, step: Value) -> Tensor:
+        """Moreau's identity. It subtracts large numbers when v is large, so closed forms override it."""
+        return v - step * self.prox(v / step, 1 / step)
+
+    def _store(self, **arguments: Any) -> None:
+        """Keep numbers as numbers, Parameters as Parameters and other arrays as buffers; then validate."""
+        for name, value in arguments.items():
+            if value is None or isinstance(value, nn.Parameter) or type(value) in (int, float, complex):
+                setattr(self, name, value)
+            elif isinstance(value, numbers.Complex):
+                setattr(self, name, float(value) if isinstance(value, numbers.Real) else complex(value))
+            else:
+                try:
+                    tensor = value if isinstance(value, Tensor) else torch.tensor(value)
+                except (TypeError, ValueError, RuntimeError) as error:
+                    kind = type(value).__name__
+                    raise TypeError(f"{name} must be a number or a tensor, not {kind}") from error
+                self.register_buffer(name, tensor)
+        self.validate()
+
+    def _check_input(self, v: Tensor, step: Value = 1) -> None:
+        if not v.is_floating_point():
+            if not v.is_complex():
+                raise TypeError(f"{type(self).__name__} needs a floating-point input, not {v.dtype}")
+            if self.real_only:
+                raise TypeError(f"{type(self).__name__} orders its entries, so it takes no complex input")
+        if not isinstance(step, Tensor) and not step >= 0:
+            raise ValueError(f"step must be non-negative, not {step}")
+
+    # The rules are functions too, so their modules import this one and are imported on use.
+
+    def __add__(self, other: Function) -> Function:
+        from .rules import add
+
+        return add(self, other)
+
+    def __mul__(self, factor: Value) -> Function:
+        from .transforms import scale
+
+        return scale(self, factor)
+
+    __rmul__ = __mul__
+
+    def __matmul__(self, operator: LinearOperator) -> Composed:
+        return Composed(self, operator)
+
+    def extra_repr(self) -> str:
+        shown = []
+        for name, value in {**vars(self), **self._parameters, **self._buffers}.items():
+            if isinstance(value, Tensor):
+                shown.append(f"{name}=<tensor {tuple(value.shape)}>")
+            elif isinstance(value, numbers.Number | tuple) and name != "training" and name[0] != "_":
+                shown.append(f"{name}={value}")
+        return ", ".join(shown)
+
+
+class Composed(nn.Module):
+    """x ↦ h(Kx), written `h @ K`. It has no prox: `minimize` splits it."""
+
+    def __init__(self, function: Function, operator: LinearOperator) -> None:
+        super().__init__()
+        if not (isinstance(operator, nn.Module) and hasattr(operator, "in_shape")):
+            raise TypeError(
+                f"h @ K needs a LinearOperator, not {type(operator).__name__}; "
+                "use operators.Matrix for a matrix and operators.wrap for another library's operator"
+            )
+        self.function = function
+        self.operator = operator
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.function(self.operator(x))
+
+    def __matmul__(self, operator: LinearOperator) -> Composed:
+        return Composed(self.function, self.operator @ operator)
+
+    def __mul__(self, factor: Value) -> Composed:
+        return Composed(self.function * factor, self.operator)
+
+    __rmul__ = __mul__
+
+    def __add__(self, other: object) -> NoReturn:
+        refuse_sum(self, other, "a term with an operator has none")

@@ -1,0 +1,125 @@
+"""The ℓ1, ℓ2 and ℓ2,1 norms."""
+
+import torch
+from torch import Tensor
+
+from .arguments import Dim, Value, as_dim, check_finite, check_nonnegative, check_real, group_axes, is_complex
+from .arithmetic import ball_factor, clamp, indicator_value, keep_nonfinite, minus, norm, times, within
+from .base import Function
+from .quadratic import center_term, tilt
+
+
+def clip_modulus(v: Tensor, radius: Value) -> Tensor:
+    """Project each entry onto |x| ≤ radius."""
+    return v * ball_factor(v.abs(), radius) if v.is_complex() else clamp(v, -radius, radius)
+
+
+def shrink(v: Tensor, center: Value | None, share: Tensor) -> Tensor:
+    """Move v the given share of the way to the centre, landing on either end exactly."""
+    kept = v * (1 - share)
+    return kept if center is None else kept + share * center
+
+
+def soft_threshold(v: Tensor, threshold: Value, center: Value | None = None) -> Tensor:
+    """Move each entry towards the centre by at most `threshold`."""
+    if v.is_complex() or is_complex(center):
+        return shrink(v, center, ball_factor(minus(v, center).abs(), threshold))
+    if center is None:
+        return v - clamp(v, -threshold, threshold)
+    # Clamping the centre never forms v − center, in which the smaller of the two would be lost.
+    point = center if isinstance(center, Tensor) else torch.full_like(v, center)
+    return clamp(point, v - threshold, v + threshold)
+
+
+class L1(Function):
+    """Σ weight · |x − center|; with `nonnegative`, also the constraint x ≥ 0."""
+
+    separable = True
+    weight: Value
+    center: Value | None
+
+    def __init__(self, weight: Value = 1.0, center: Value | None = None, nonnegative: bool = False) -> None:
+        super().__init__()
+        self.nonnegative = self.indicator = self.real_only = nonnegative
+        self._store(weight=weight, center=center)
+
+    def validate(self) -> None:
+        check_nonnegative("weight", self.weight)
+        check_finite("center", self.center)
+        if self.nonnegative:
+            check_real("center", self.center)
+
+    def forward(self, x: Tensor) -> Tensor:
+        self._check_input(x)
+        value = (self.weight * minus(x, self.center).abs()).sum()
+        return value + indicator_value(x >= 0, x) if self.nonnegative else value
+
+    def prox(self, v: Tensor, step: Value) -> Tensor:
+        self._check_input(v, step)
+        threshold, center = times(step, self.weight), self.center
+        if not self.nonnegative:
+            return soft_threshold(v, threshold, center)
+        free = v - threshold if center is None else soft_threshold(v, threshold, center)
+        return keep_nonfinite(free.relu(), v)
+
+    def _conjugate_value(self, y: Tensor) -> Tensor:
+        if not self.nonnegative:
+            return indicator_value(within(y.abs(), self.weight), y) + center_term(y, self.center)
+        if self.center is not None:
+            return super()._conjugate_value(y)
+        return indicator_value(within(y, self.weight), y)
+
+    def _conjugate_prox(self, v: Tensor, step: Value) -> Tensor:
+        free = clip_modulus(tilt(v, step, self.center), self.weight)
+        if not self.nonnegative:
+            return keep_nonfinite(free, v)
+        # Where the constraint binds, the primal point is 0 and Moreau's identity leaves v.
+        return keep_nonfinite(torch.where(v < free, v, free), v)
+
+
+class _GroupNorm(Function):
+    """Σ weight · ‖x − center‖₂, with a norm for each group of entries along `dim`."""
+
+    weight: Value
+    center: Value | None
+
+    def __init__(self, weight: Value, center: Value | None, dim: Dim) -> None:
+        super().__init__()
+        self.dim = as_dim(dim)
+        self._store(weight=weight, center=center)
+
+    def validate(self) -> None:
+        check_nonnegative("weight", self.weight)
+        check_finite("center", self.center)
+
+    def _norm(self, x: Tensor, step: Value | None = None) -> Tensor:
+        return norm(x, group_axes(x, self.dim, weight=self.weight, step=step))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return (self.weight * self._norm(minus(x, self.center))).sum()
+
+    def prox(self, v: Tensor, step: Value) -> Tensor:
+        self._check_input(v, step)
+        length = self._norm(minus(v, self.center), step)
+        return shrink(v, self.center, ball_factor(length, times(step, self.weight)))
+
+    def _conjugate_value(self, y: Tensor) -> Tensor:
+        return indicator_value(within(self._norm(y), self.weight), y) + center_term(y, self.center)
+
+    def _conjugate_prox(self, v: Tensor, step: Value) -> Tensor:
+        v = tilt(v, step, self.center)
+        return v * ball_factor(self._norm(v, step), self.weight)
+
+
+class L21(_GroupNorm):
+    """Σ weight · ‖x‖₂ over the groups along `dim`. Of a gradient, it is isotropic total variation."""
+
+    def __init__(self, weight: Value = 1.0, dim: Dim = -1) -> None:
+        super().__init__(weight, None, dim)
+
+
+class L2(_GroupNorm):
+    """weight · ‖x − center‖₂, not squared. The norm runs over `dim`; the other axes are a batch."""
+
+    def __init__(self, weight: Value = 1.0, center: Value | None = None, dim: Dim = -1) -> None:
+        super().__init__(weight, center, dim)

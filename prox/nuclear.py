@@ -1,0 +1,113 @@
+"""The nuclear norm and singular value thresholding."""
+
+import torch
+from torch import Tensor
+
+from .arguments import Value, check_nonnegative, group_axes
+from .arithmetic import as_tensor, indicator_value, ratio, within
+from .base import Function
+from .isotonic import isotonic, pools
+
+
+class Nuclear(Function):
+    """Σ weightᵢ · σᵢ over the singular values σ₁ ≥ σ₂ ≥ … of the last two axes.
+
+    `weight` is a number, one per matrix with shape (…, 1, 1), or one per singular value with shape (…, k).
+    Weights that rise make the function nonconvex; the prox is a global minimiser for any order.
+    """
+
+    weight: Value
+
+    def __init__(self, weight: Value = 1.0) -> None:
+        super().__init__()
+        self._store(weight=weight)
+
+    def validate(self) -> None:
+        check_nonnegative("weight", self.weight)
+
+    def _weights(self, x: Tensor, step: Value | None = None) -> Tensor:
+        """The weights, shaped to broadcast against the singular values of x."""
+        if x.ndim < 2:
+            raise ValueError(f"Nuclear acts on matrices, but the input has shape {tuple(x.shape)}")
+        group_axes(x, (-2, -1), step=step)
+        weight, count = as_tensor(self.weight, x), min(x.shape[-2:])
+        if weight.ndim and weight.shape[-1] not in (1, count):
+            raise ValueError(
+                f"weight has shape {tuple(weight.shape)}, but the input has {count} singular values; "
+                f"give it shape (…, {count}), or (…, 1, 1) for one weight per matrix"
+            )
+        if weight.ndim >= 2 and weight.shape[-2] == 1 and (weight.shape[-1] == 1 or weight.ndim == x.ndim):
+            return weight.squeeze(-2)
+        return weight
+
+    def forward(self, x: Tensor) -> Tensor:
+        weights = self._weights(x)
+        finite, flag = _set_aside_nonfinite(x)
+        return (weights * torch.linalg.svdvals(finite)).sum() + flag.sum()
+
+    def prox(self, v: Tensor, step: Value) -> Tensor:
+        self._check_input(v, step)
+        weights = self._weights(v, step)
+        threshold = weights * (step.squeeze(-1) if isinstance(step, Tensor) and step.ndim else step)
+        finite, flag = _set_aside_nonfinite(v.to(torch.result_type(v, threshold)))
+        return _threshold_singular_values(finite, threshold) + flag
+
+    def _conjugate_value(self, y: Tensor) -> Tensor:
+        weights = self._weights(y)
+        values = torch.linalg.svdvals(y)
+        budget = (weights + torch.zeros_like(values)).cumsum(-1)
+        return indicator_value(within(values.cumsum(-1), budget, budget * min(y.shape[-2:])), y)
+
+
+def _set_aside_nonfinite(x: Tensor) -> tuple[Tensor, Tensor]:
+    """x with zeros for NaN and inf, on which the SVD raises, and per matrix a NaN if it had any, else 0."""
+    flag = (0 * x.detach()).sum((-2, -1), keepdim=True).real
+    return torch.where(flag == 0, x, 0), flag
+
+
+def _threshold_singular_values(v: Tensor, threshold: Tensor) -> Tensor:
+    if v.shape[-2] < v.shape[-1]:
+        return _threshold_singular_values(v.mH, threshold).mH.resolve_conj().contiguous()
+    left, values, right = torch.linalg.svd(v.detach(), full_matrices=False)
+    if not (v.requires_grad and torch.is_grad_enabled()):
+        return (left * _ordered(values - threshold, threshold).relu().unsqueeze(-2)) @ right
+
+    # The SVD's own backward divides by gaps between singular values. The thresholded matrix is smooth across
+    # them, so its first-order change is written out, in a zero that carries the gradient of v.
+    change = (v - v.detach()) @ right.mH
+    inner = left.mH @ change
+    shifted = values + inner.diagonal(dim1=-2, dim2=-1).real - threshold
+    ordered = _ordered(shifted, threshold)
+    active = (ordered > 0) | ((ordered == 0) & (threshold == 0))
+    kept = ordered * active
+    with torch.no_grad():
+        unpooled = pools(shifted, ordered, -1)[1] == 1 if _varies(threshold) else active
+        symmetric, skew = _slopes(values, kept, threshold.expand_as(kept), active & unpooled)
+    core = (symmetric * (inner + inner.mH) + skew * (inner - inner.mH)) / 2 + torch.diag_embed(kept)
+    outside = (change - left @ inner) * skew.diagonal(dim1=-2, dim2=-1).unsqueeze(-2)
+    return (left @ core + outside) @ right
+
+
+def _varies(threshold: Tensor) -> bool:
+    return threshold.ndim > 0 and threshold.shape[-1] > 1
+
+
+def _ordered(shifted: Tensor, threshold: Tensor) -> Tensor:
+    """Unequal thresholds can reorder the singular values; the prox then pools them."""
+    return isotonic(shifted, -1, decreasing=True) if _varies(threshold) else shifted
+
+
+def _slopes(values: Tensor, kept: Tensor, threshold: Tensor, free: Tensor) -> tuple[Tensor, Tensor]:
+    """(fᵢ − fⱼ)/(σᵢ − σⱼ) off the diagonal and (fᵢ + fⱼ)/(σᵢ + σⱼ), with their limits; f = σ − τ where free."""
+
+    def quotient(sign: int) -> Tensor:
+        def pair(a: Tensor) -> Tensor:
+            return a.unsqueeze(-1) + sign * a.unsqueeze(-2)
+
+        both_free = free.unsqueeze(-1) & free.unsqueeze(-2)
+        return torch.where(
+            both_free, 1 - ratio(pair(threshold), pair(values)), ratio(pair(kept), pair(values))
+        )
+
+    diagonal = torch.eye(values.shape[-1], dtype=torch.bool, device=values.device)
+    return quotient(-1).masked_fill(diagonal, 0), quotient(1)

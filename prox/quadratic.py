@@ -1,0 +1,80 @@
+"""Linear and quadratic functions, which fold into the prox of another function."""
+
+from torch import Tensor
+
+from .arguments import Value, check_finite, check_nonnegative
+from .arithmetic import add_product, as_tensor, indicator_value, minus, ratio, squared_modulus, times
+from .base import Function
+
+
+class Linear(Function):
+    """Re⟨coefficients, x⟩."""
+
+    separable = True
+    coefficients: Value
+
+    def __init__(self, coefficients: Value) -> None:
+        super().__init__()
+        self._store(coefficients=coefficients)
+
+    def validate(self) -> None:
+        if self.coefficients is None:
+            raise TypeError("coefficients must be a number or a tensor, not None")
+        check_finite("coefficients", self.coefficients)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return (self.coefficients * x.conj()).real.sum()
+
+    def prox(self, v: Tensor, step: Value) -> Tensor:
+        self._check_input(v, step)
+        return add_product(v, step, self.coefficients, -1)
+
+    def _conjugate_value(self, y: Tensor) -> Tensor:
+        return indicator_value(y == self.coefficients, y)
+
+    def _conjugate_prox(self, v: Tensor, step: Value) -> Tensor:
+        return 0 * v + self.coefficients
+
+
+class SquaredL2(Function):
+    """½ Σ weight · |x − center|²."""
+
+    separable = True
+    weight: Value
+    center: Value | None
+
+    def __init__(self, weight: Value = 1.0, center: Value | None = None) -> None:
+        super().__init__()
+        self._store(weight=weight, center=center)
+
+    def validate(self) -> None:
+        check_nonnegative("weight", self.weight)
+        check_finite("center", self.center)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return (self.weight * squared_modulus(minus(x, self.center))).sum() / 2
+
+    def prox(self, v: Tensor, step: Value) -> Tensor:
+        self._check_input(v, step)
+        stiffness, center = times(step, self.weight), self.center
+        divisor = stiffness + 1
+        # Two shares that are each accurate: lerp loses v when the share of the centre rounds to 1.
+        return v / divisor if center is None else add_product(v / divisor, stiffness / divisor, center)
+
+    def _conjugate_value(self, y: Tensor) -> Tensor:
+        weight = as_tensor(self.weight, y)
+        value = ratio(squared_modulus(y), weight).sum() / 2 + indicator_value((weight > 0) | (y == 0), y)
+        return value + center_term(y, self.center)
+
+    def _conjugate_prox(self, v: Tensor, step: Value) -> Tensor:
+        return tilt(v, step, self.center) * (self.weight / (self.weight + step))
+
+
+def center_term(y: Tensor, center: Value | None) -> Value:
+    """Re⟨center, y⟩, which a centre adds to a function's conjugate."""
+    return 0 if center is None else (center * y.conj()).real.sum()
+
+
+def tilt(v: Tensor, step: Value, center: Value | None) -> Tensor:
+    """Where to take the prox of a conjugate, to account for its `center_term`."""
+    return v if center is None else add_product(v, step, center, -1)
