@@ -1,14 +1,16 @@
 """Adjoints from autograd, and backward passes from adjoints."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from .arguments import Shape
 
 Map = Callable[[Tensor], Tensor]
+T = TypeVar("T")
 
 
 def is_traced() -> bool:
@@ -38,7 +40,77 @@ def apply_linear(apply: Map, adjoint: Map, x: Tensor) -> Tensor:
     return apply(x)
 
 
-def adjoint_by_autograd(apply: Map, in_shape: Shape, out_shape: Shape, y: Tensor) -> Tensor:
-    """Kᴴy as the vector-Jacobian product of K at zero."""
-    x = y.new_zeros(y.shape[: y.ndim - len(out_shape)] + in_shape)
-    return torch.func.vjp(apply, x)[1](y)[0]
+def per_dtype(build: Callable[[torch.dtype], T]) -> Callable[[torch.dtype], T]:
+    """`build`, remembered for one solve, whose dtype `prepare` cannot know.
+
+    What was built with gradients off has no graph, so it is not reused with gradients on.
+    """
+    built: dict[tuple[torch.dtype, bool], T] = {}
+
+    def get(dtype: torch.dtype) -> T:
+        key = dtype, torch.is_grad_enabled()
+        if key not in built:
+            built[key] = build(dtype)
+        return built[key]
+
+    return get
+
+
+def _ordinary(value: Any) -> Any:
+    if type(value) in (list, tuple):
+        return type(value)(map(_ordinary, value))
+    return value.clone() if isinstance(value, Tensor) and value.is_inference() else value
+
+
+class _CopyInferenceTensors(TorchFunctionMode):
+    """Autograd cannot save a tensor made in inference mode, so hand each call a copy of it."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        return func(*_ordinary(args), **{key: _ordinary(value) for key, value in (kwargs or {}).items()})
+
+
+def _record(apply: Map, x: Tensor) -> Tensor:
+    try:
+        return apply(x)
+    except RuntimeError as error:
+        if "inference" not in str(error).lower():
+            raise
+    with _CopyInferenceTensors():
+        return apply(x)
+
+
+def _cotangent(y: Tensor, out: Tensor) -> Tensor:
+    return (y if out.is_complex() else y.real).to(out.dtype)
+
+
+def adjoint_by_autograd(
+    apply: Map, in_shape: Shape, out_shape: Shape, y: Tensor, dtype: torch.dtype
+) -> Tensor:
+    """Kᴴy, as the vector-Jacobian product of K at a zero of `dtype`. Works in every grad mode."""
+    shape = y.shape[: y.ndim - len(out_shape)] + in_shape
+    if is_traced():
+        out, pull_back = torch.func.vjp(apply, y.new_zeros(shape, dtype=dtype))[:2]
+        if out.shape == y.shape:
+            return pull_back(_cotangent(y, out))[0]
+    else:
+        create_graph = torch.is_grad_enabled()
+        with torch.inference_mode(False), torch.enable_grad():
+            x = torch.zeros(shape, dtype=dtype, device=y.device, requires_grad=True)
+            out = _record(apply, x)
+            if out.shape == y.shape:
+                return _pull_back(out, x, _ordinary(y), create_graph)
+    if out.shape != torch.broadcast_shapes(out.shape, y.shape):
+        raise ValueError(f"matvec gave shape {tuple(out.shape)} where {tuple(y.shape)} was expected")
+    # The parameters have batch axes that y lacks, and each item needs an x of its own.
+    return adjoint_by_autograd(apply, in_shape, out_shape, y.expand(out.shape), dtype)
+
+
+def _pull_back(out: Tensor, x: Tensor, y: Tensor, create_graph: bool) -> Tensor:
+    if out.requires_grad:
+        # The graph is kept since part of it may be the caller's: a tensor that `matvec` closes over.
+        (grad,) = torch.autograd.grad(
+            out, x, _cotangent(y, out), retain_graph=True, create_graph=create_graph, allow_unused=True
+        )
+        if grad is not None:
+            return grad if create_graph else grad.detach()
+    raise ValueError("autograd cannot follow matvec from its input to its output; give rmatvec as well")

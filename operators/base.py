@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from .arguments import ShapeLike, as_scalar, as_shape, inexact, require_finite, require_shape
-from .autodiff import Map, adjoint_by_autograd
+from .autodiff import Map, adjoint_by_autograd, apply_linear
 
 
 class LinearOperator(nn.Module):
@@ -32,7 +32,7 @@ class LinearOperator(nn.Module):
 
     def rmatvec(self, y: Tensor) -> Tensor:
         """Kᴴy, with the conjugate transpose. Where x is real, its real part is the adjoint."""
-        return adjoint_by_autograd(self.matvec, self.in_shape, self.out_shape, y)
+        return adjoint_by_autograd(self.matvec, self.in_shape, self.out_shape, y, self._promote(y.dtype))
 
     def prepare(self) -> tuple[Map, Map]:
         """`(matvec, rmatvec)` for one solve, valid until a parameter changes.
@@ -52,10 +52,28 @@ class LinearOperator(nn.Module):
                 f"the operator has parts on different devices, {names}; move it with .to(device)"
             )
 
+    def _promote(self, dtype: torch.dtype) -> torch.dtype:
+        """The common type of `dtype` and the parameters."""
+        for tensor in chain(self.parameters(), self.buffers()):
+            dtype = torch.promote_types(dtype, tensor.dtype)
+        return dtype
+
     def _devices(self) -> set[torch.device]:
         tensors = chain(self.parameters(), self.buffers())
         # torch lets a CPU scalar meet a tensor on any device.
         return {tensor.device for tensor in tensors if tensor.ndim > 0 or not tensor.is_cpu}
+
+    def _apply(self, fn: Map, recurse: bool = True) -> "LinearOperator":
+        # Left alone, .double() skips complex tensors and .to(torch.float64) drops their imaginary parts.
+        def convert(tensor: Tensor) -> Tensor:
+            if tensor.is_complex():
+                real = torch.empty(0, dtype=tensor.dtype.to_real(), device=tensor.device)
+                changed = fn(real)
+                if changed.dtype != real.dtype or changed.device != real.device:
+                    return tensor.to(changed.device, torch.promote_types(changed.dtype, torch.complex64))
+            return fn(tensor)
+
+        return super()._apply(convert, recurse)
 
     def forward(self, x: Tensor) -> Tensor:
         if not isinstance(x, Tensor):
@@ -111,3 +129,19 @@ class LinearOperator(nn.Module):
 
     def extra_repr(self) -> str:
         return f"{self.in_shape} -> {self.out_shape}"
+
+
+class FixedOperator(LinearOperator):
+    """An operator with nothing to learn. Its two maps, which may work in place, are each other's backward."""
+
+    def _map(self, x: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def matvec(self, x: Tensor) -> Tensor:
+        return apply_linear(self._map, self._adjoint, x)
+
+    def rmatvec(self, y: Tensor) -> Tensor:
+        return apply_linear(self._adjoint, self._map, y)

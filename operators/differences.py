@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from .arguments import ShapeLike, as_shape, one_of, per_axis
-from .autodiff import apply_linear, is_traced
-from .base import LinearOperator
+from .autodiff import is_traced
+from .base import FixedOperator
 
 
 def _subtract_into(out: Tensor, a: Tensor, b: Tensor) -> None:
@@ -41,22 +41,6 @@ def _add_adjoint_difference(out: Tensor, y: Tensor, dim: int, scale: float, boun
         out.select(dim, 0).add_(y.select(dim, last), alpha=scale)
 
 
-class _Stencil(LinearOperator):
-    """An operator without parameters, whose two maps work in place and serve as each other's backward."""
-
-    def _map(self, x: Tensor) -> Tensor:
-        raise NotImplementedError
-
-    def _adjoint(self, y: Tensor) -> Tensor:
-        raise NotImplementedError
-
-    def matvec(self, x: Tensor) -> Tensor:
-        return apply_linear(self._map, self._adjoint, x)
-
-    def rmatvec(self, y: Tensor) -> Tensor:
-        return apply_linear(self._adjoint, self._map, y)
-
-
 def _grid(
     shape: tuple[int, ...], dims: ShapeLike | None, spacing: float | Sequence[float], boundary: str
 ) -> tuple[tuple[int, ...], tuple[float, ...], str]:
@@ -68,7 +52,7 @@ def _grid(
     return axes, tuple(map(float, steps)), one_of(boundary, ("neumann", "circular", "zero"), "boundary")
 
 
-class FiniteDifference(_Stencil):
+class FiniteDifference(FixedOperator):
     """Forward differences (x[i + 1] − x[i]) / spacing along `dims`, on a new axis in front of `shape`.
 
     Direction i runs along the i-th of the sorted `dims`. Past the far edge x repeats ("neumann", so the
@@ -109,7 +93,7 @@ class FiniteDifference(_Stencil):
         return out
 
 
-class SymmetrizedGradient(_Stencil):
+class SymmetrizedGradient(FixedOperator):
     """The second-order operator of TGV: w ↦ (∇w + ∇wᵀ) / 2, by backward differences.
 
     It takes the (d, *shape) field that `FiniteDifference` gives with the same arguments, and returns
@@ -151,7 +135,7 @@ class SymmetrizedGradient(_Stencil):
         return out
 
 
-class LabelDifference(_Stencil):
+class LabelDifference(FixedOperator):
     """θ ↦ θ[q − 1] − θ[q] for every label q, with zeros beyond both ends: (Q − 1, …) → (Q, …).
 
     This is the linear part of the lifted model's H_q. The constant θ⁽⁰⁾ = 1 would add 1 to out[0].

@@ -1,0 +1,55 @@
+"""Downsampling by whole factors."""
+
+import math
+from numbers import Integral
+
+from torch import Tensor
+
+from .arguments import ShapeLike, as_shape, per_axis
+from .base import LinearOperator
+
+
+class Downsample(LinearOperator):
+    """Keep every `factor`-th sample along `dims`, starting with the first: x[::factor].
+
+    With `average`, take the mean of each block instead; the factor must then divide the size.
+    For any other filter, compose it with a `Convolution`.
+    """
+
+    def __init__(
+        self, shape: ShapeLike, factor: ShapeLike, dims: ShapeLike | None = None, average: bool = False
+    ) -> None:
+        sizes = as_shape(shape)
+        self.dims, self.factor = per_axis(factor, dims, sizes, "factor")
+        if not all(isinstance(step, Integral) and int(step) >= 1 for step in self.factor):
+            raise ValueError(f"factor must be a whole number, at least 1; got {factor}")
+        steps = [1] * len(sizes)
+        for dim, step in zip(self.dims, self.factor, strict=True):
+            if average and sizes[dim] % step:
+                raise ValueError(
+                    f"to average blocks, factor {step} must divide size {sizes[dim]}; crop the input"
+                )
+            steps[dim] = int(step)
+        super().__init__(sizes, [-(-size // step) for size, step in zip(sizes, steps, strict=True)])
+        self.average = average
+        self._steps = tuple(steps)
+
+    def _samples(self, x: Tensor) -> Tensor:
+        return x[(..., *(slice(None, None, step) for step in self._steps))]
+
+    def matvec(self, x: Tensor) -> Tensor:
+        if not self.average:
+            return self._samples(x).contiguous()
+        for dim in self.dims:
+            x = x.unflatten(dim, (-1, self._steps[dim])).mean(dim)
+        return x
+
+    def rmatvec(self, y: Tensor) -> Tensor:
+        if not self.average:
+            out = y.new_zeros(y.shape[: -len(self.in_shape)] + self.in_shape)
+            self._samples(out).copy_(y)
+            return out
+        y = y / math.prod(self._steps)
+        for dim in reversed(self.dims):
+            y = y.repeat_interleave(self._steps[dim], dim)
+        return y
