@@ -1,0 +1,292 @@
+"""Least squares and affine sets, whose prox is a division in a basis that makes KᴴK diagonal."""
+
+import math
+from collections.abc import Callable
+from functools import partial, reduce
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..operators import FFT, Convolution, Diagonal, Identity, LinearOperator, Matrix
+from ..operators.algebra import Composition, Scaled
+from ..operators.arguments import Shape, as_tensor, require_broadcast, require_shape
+from ..operators.autodiff import per_dtype
+from ..operators.matrix import SparseMatrix, multiply
+from .arguments import Value, check_finite, check_nonnegative, group_axes
+from .arithmetic import indicator_value, squared_modulus
+from .base import Function, Prox
+
+# An SVD of this size takes about as long as some hundreds of iterations.
+_MOST_CHEAP_RANK, _MOST_CHEAP_ENTRIES = 1024, 2**24
+
+
+def has_cheap_prox(operator: LinearOperator, weight: Value) -> bool:
+    """Whether `LeastSquares(operator, target, weight)` exists and takes little work to set up."""
+    parts = _factors(operator)[1]
+    if _obstacle(operator, weight):
+        return False
+    if parts and isinstance(parts[0], Matrix):
+        matrix = parts[0].matrix
+        return min(matrix.shape[-2:]) <= _MOST_CHEAP_RANK and matrix.numel() <= _MOST_CHEAP_ENTRIES
+    return True
+
+
+def _factors(operator: LinearOperator) -> tuple[Tensor | complex, list[LinearOperator]]:
+    """The operator as a scalar times a product of parts, outermost first."""
+    if type(operator) is Scaled:
+        scale, parts = _factors(operator.operator)
+        return scale * operator.factor, parts
+    if type(operator) is Composition:
+        (left, outer), (right, inner) = _factors(operator.outer), _factors(operator.inner)
+        return left * right, outer + inner
+    return 1.0, [] if type(operator) is Identity else [operator]
+
+
+def _obstacle(operator: LinearOperator, weight: Value) -> str | None:
+    """Why there is no exact prox, if there is none. A subclass may act otherwise, so types must match."""
+    parts = _factors(operator)[1]
+    kinds = [type(part) for part in parts]
+    if kinds in ([], [Diagonal], [FFT], [Diagonal, FFT]):
+        return None
+    if kinds != [Matrix] and not (kinds == [Convolution] and parts[0].boundary == "circular"):
+        return (
+            "the operator must be a dense Matrix, Identity, Diagonal, circular Convolution, FFT, "
+            "Diagonal @ FFT, or a multiple of one"
+        )
+    ndim = len(operator.out_shape)
+    if isinstance(weight, Tensor) and math.prod(weight.shape[-ndim:]) > 1:
+        return f"with a {kinds[0].__name__}, weight must be a scalar or one per item, shaped (batch{', 1' * ndim})"
+    return None
+
+
+class _Fit(Function):
+    """A function of Kx − target. Its prox keeps a real v real, even if K or the target is complex."""
+
+    target: Tensor
+
+    def __init__(self, operator: Any, target: Any, **more: Value) -> None:
+        super().__init__()
+        self.operator = operator if isinstance(operator, LinearOperator) else Matrix(operator)
+        self._store(target=as_tensor(target, "target"), **more)
+
+    def validate(self) -> None:
+        check_finite("target", self.target)
+        require_broadcast(self.target, self.operator.out_shape, "target")
+        devices = self.operator._devices() | {
+            tensor.device for tensor in (*self.parameters(False), *self.buffers(False)) if tensor.ndim
+        }
+        if len(devices) > 1:
+            raise ValueError(
+                f"the operator, target and weight must be on one device; got {sorted(map(str, devices))}"
+            )
+
+    def prox(self, v: Tensor, step: Value) -> Tensor:
+        self._check_input(v, step)
+        require_shape(v, self.operator.in_shape, "v")
+        if not self.separable:
+            group_axes(v, tuple(range(-len(self.operator.in_shape), 0)), step=step)
+        return self.prepare()(v, step)
+
+    def prepare(self) -> Prox:
+        prox_for = per_dtype(self._factorise)
+        return lambda v, step: prox_for(v.dtype)(v, step)
+
+    def _factorise(self, dtype: torch.dtype) -> Prox:
+        tensors = (*self.parameters(), *self.buffers())
+        precision = reduce(torch.promote_types, [t.dtype for t in tensors if t.ndim], dtype).to_real()
+        dtype = precision.to_complex() if dtype.is_complex else precision
+        target, shape = _at_least(self.target, dtype), self.operator.out_shape
+        prox = self._prox_for(dtype, target.expand(target.shape[: max(0, target.ndim - len(shape))] + shape))
+        return lambda v, step: prox(v.to(dtype), step)
+
+    def _prox_for(self, dtype: torch.dtype, target: Tensor) -> Prox:
+        raise NotImplementedError
+
+
+class LeastSquares(_Fit):
+    """weight/2 · ‖Kx − target‖².
+
+    K is a dense matrix, Identity, Diagonal, a circular Convolution, FFT, Diagonal @ FFT, or a multiple
+    of one. `weight` is a scalar or one per item; except with a matrix or a convolution it may also be
+    one per entry of the target.
+    """
+
+    weight: Value
+
+    def __init__(self, operator: Any, target: Any, weight: Value = 1.0) -> None:
+        super().__init__(operator, target, weight=weight)
+        self.separable = all(type(part) is Diagonal for part in _factors(self.operator)[1])
+
+    def validate(self) -> None:
+        super().validate()
+        check_nonnegative("weight", self.weight)
+        if obstacle := _obstacle(self.operator, self.weight):
+            raise ValueError(
+                f"LeastSquares has no exact prox here: {obstacle}. "
+                "Pass SquaredL2(weight, center=target) @ operator to minimize instead"
+            )
+        if isinstance(self.weight, Tensor):
+            require_broadcast(self.weight, self.operator.out_shape, "weight")
+
+    def forward(self, x: Tensor) -> Tensor:
+        return (self.weight * squared_modulus(self.operator(x) - self.target)).sum() / 2
+
+    def _prox_for(self, dtype: torch.dtype, target: Tensor) -> Prox:
+        scale, parts = _factors(self.operator)
+        weight, first, last = self.weight, next(iter(parts), None), next(reversed(parts), None)
+        if isinstance(first, Matrix):
+            return _dense_prox(_at_least(first.matrix, dtype) * scale, first.columns, target, weight, dtype)
+        if isinstance(first, Convolution):
+            spectrum = torch.fft.fftn(target, dim=first.dims, norm="ortho")
+            transfer = first.transfer(dtype.to_complex())
+            # Where the blur removes a frequency, rounding is left, which a long step would divide by.
+            size = transfer.detach().abs()
+            noise = size <= 2 * torch.finfo(dtype).eps * size.amax(first.dims, keepdim=True)
+            gain = (transfer - noise * transfer.detach()) * scale
+            return _fourier_prox(*_normal_equations(gain, spectrum, weight), first.dims, False, dtype)
+        gain = _at_least(first.weights, dtype) if isinstance(first, Diagonal) else target.real.new_ones(())
+        curvature, pull = _normal_equations(gain * scale, target, weight)
+        if isinstance(last, FFT):
+            return _fourier_prox(curvature, pull, last.dims, last.centered, dtype)
+        return partial(_divide, curvature, pull if dtype.is_complex else pull.real)
+
+
+class AffineSet(_Fit):
+    """The indicator of {x : Mx = target}, for a dense matrix M whose rows may be redundant.
+
+    If no x satisfies the equations, the set is that of their least-squares solutions.
+    """
+
+    indicator = True
+    operator: Matrix
+
+    def __init__(self, matrix: Any, target: Any) -> None:
+        super().__init__(matrix, target)
+        if not isinstance(self.operator, Matrix) or isinstance(self.operator, SparseMatrix):
+            raise TypeError(
+                "AffineSet needs a dense matrix; pass Box(target, target) @ operator to minimize instead"
+            )
+
+    @property
+    def matrix(self) -> Tensor:
+        return self.operator.matrix
+
+    def forward(self, x: Tensor) -> Tensor:
+        axes = tuple(range(-len(self.operator.in_shape), 0))
+        distance = (self.prox(x, 1.0) - x).abs().amax(axes)
+        return indicator_value(distance <= math.sqrt(torch.finfo(x.dtype).eps) * x.abs().amax(axes), x)
+
+    def _prox_for(self, dtype: torch.dtype, target: Tensor) -> Prox:
+        return _dense_prox(_at_least(self.matrix, dtype), self.operator.columns, target, None, dtype)
+
+
+def _at_least(tensor: Tensor, dtype: torch.dtype) -> Tensor:
+    return tensor.to(torch.promote_types(tensor.dtype, dtype))
+
+
+def _normal_equations(gain: Tensor, target: Tensor, weight: Value) -> tuple[Tensor, Tensor]:
+    """The gradient of weight/2 · |gain · x − target|² is curvature · x − pull."""
+    return weight * squared_modulus(gain), weight * gain.conj() * target
+
+
+def _shares(step: Value, like: Tensor) -> tuple[Tensor, Tensor]:
+    """1 and step, both over the larger of the two, so that no product with them overflows."""
+    step = step if isinstance(step, Tensor) else like.new_full((), step)
+    stay = step.detach().clamp_min(1).reciprocal()
+    return stay, step * stay
+
+
+def _divide(curvature: Tensor, pull: Tensor, v: Tensor, step: Value) -> Tensor:
+    """(v + step · pull) / (1 + step · curvature)."""
+    stay, move = _shares(step, curvature)
+    return torch.addcmul(v * stay, pull, move).div_(torch.addcmul(stay, curvature, move))
+
+
+def _fourier_prox(curvature: Tensor, pull: Tensor, dims: Shape, centered: bool, dtype: torch.dtype) -> Prox:
+    """The prox of a quadratic that is diagonal in the unitary Fourier basis."""
+    curvature = curvature.reshape((1,) * (-dims[0] - curvature.ndim) + curvature.shape)
+    pull, sizes = pull.to(dtype.to_complex()), [pull.shape[dim] for dim in dims]
+    if centered:
+        curvature, pull = torch.fft.ifftshift(curvature, dims), torch.fft.ifftshift(pull, dims)
+    forward, inverse = torch.fft.fftn, torch.fft.ifftn
+    if not dtype.is_complex:
+        # A real x ties each frequency to its negative, so the two share one equation.
+        forward, inverse = torch.fft.rfftn, torch.fft.irfftn
+        curvature, pull = _hermitian_half(curvature, dims), _hermitian_half(pull, dims)
+    # As pairs of reals, since torch would divide by a real as by a complex number, which is slow.
+    # The factor spares both transforms a pass: the forward one is then not scaled at all.
+    pairs = torch.view_as_real((pull * math.sqrt(math.prod(sizes))).resolve_conj()).flatten(-2)
+    if curvature.shape[-1] > 1:
+        curvature = curvature.repeat_interleave(2, dim=-1)
+
+    def prox(v: Tensor, step: Value) -> Tensor:
+        spectrum = forward(torch.fft.ifftshift(v, dims) if centered else v, dim=dims)
+        solved = _divide(curvature, pairs, torch.view_as_real(spectrum).flatten(-2), step)
+        x = inverse(torch.view_as_complex(solved.contiguous().unflatten(-1, (-1, 2))), sizes, dims)
+        return torch.fft.fftshift(x, dims) if centered else x
+
+    return prox
+
+
+def _hermitian_half(spectrum: Tensor, dims: Shape) -> Tensor:
+    """The mean of s[k] and conj(s[−k]), on the frequencies that `rfftn` keeps."""
+    mean = (spectrum + spectrum.flip(dims).roll((1,) * len(dims), dims).conj()) / 2
+    return mean.narrow(dims[-1], 0, mean.shape[dims[-1]] // 2 + 1)
+
+
+def _dense_prox(
+    matrix: Tensor, columns: int | None, target: Tensor, weight: Value | None, dtype: torch.dtype
+) -> Prox:
+    """The prox for a dense matrix, from one SVD. A weight of None is infinite: the projection."""
+    if matrix.is_complex() and not dtype.is_complex:
+        target = _at_least(target, matrix.dtype)
+        target = torch.cat([target.real, target.imag], dim=-2 if columns else -1)
+        matrix = torch.cat([matrix.real, matrix.imag], dim=-2)
+    target = target if dtype.is_complex else target.real
+    times: Callable[[Tensor, Tensor], Tensor] = partial(multiply, columns=columns)
+    m, n = matrix.shape[-2:]
+    left, values, right = torch.linalg.svd(matrix.detach(), full_matrices=False)
+    # A singular value at the level of rounding is zero: a long step would divide by it.
+    kept = values > 2 * math.sqrt(min(m, n)) * torch.finfo(dtype).eps * values[..., :1]
+    left, back = left * kept.unsqueeze(-2), right.mH
+    values = (values * kept).unsqueeze(-1) if columns else values * kept
+    curvature = values.square() * (1.0 if weight is None else weight)
+    gain = values * (1.0 if weight is None else weight)
+
+    def shares(step: Value) -> tuple[Tensor, Tensor]:
+        return (
+            ((values == 0).to(values.dtype), values.new_ones(())) if weight is None else _shares(step, values)
+        )
+
+    def solve(v: Tensor, pull: Tensor, step: Value) -> Tensor:
+        (stay, move), start = shares(step), times(right, v)
+        end = torch.addcmul(start * stay, pull, move) / torch.addcmul(stay, curvature, move)
+        return times(back, end) if m >= n else v + times(back, end - start)
+
+    if not (matrix.requires_grad and torch.is_grad_enabled()):
+        pull = gain * times(left.mH, target)
+        return lambda v, step: solve(v, pull, step)
+
+    def multiplier(v: Tensor, target: Tensor, step: Value) -> Tensor:
+        """λ = step · weight · (target − Mx), without that cancellation; x = v + Mᴴλ."""
+        (stay, move), inside = shares(step), times(left.mH, target)
+        force = move * (inside - values * times(right, v)) / torch.addcmul(stay, curvature, move)
+        if weight is None:
+            return times(left, force)
+        deficient = (values > 0).sum(-2 if columns else -1, keepdim=True) < m
+        return weight * (times(left, force) + step * (deficient * (target - times(left, inside))))
+
+    # The SVD's own derivative is infinite at repeated singular values. Instead, the prox for M + E is
+    # that for M at v + Eᴴλ and target − Ex. E is zero but carries the gradient, and each round of
+    # this fixed point makes one more derivative exact.
+    change = matrix - matrix.detach()
+
+    def prox(v: Tensor, step: Value) -> Tensor:
+        point, goal = v, target
+        for _ in range(2):
+            x = solve(point, gain * times(left.mH, goal), step)
+            point, goal = v + times(change.mH, multiplier(point, goal, step)), target - times(change, x)
+        return solve(point, gain * times(left.mH, goal), step)
+
+    return prox
