@@ -49,6 +49,14 @@ def check_nonnegative(name: str, value: Value, *, strict: bool = False) -> None:
         raise ValueError(f"{name} must be {'positive' if strict else 'non-negative'}, but holds {least:g}")
 
 
+def check_nonzero(name: str, value: Value, advice: str = "every entry must be non-zero") -> None:
+    if value is None:
+        raise TypeError(f"{name} must be a number or a tensor, not None")
+    check_finite(name, value)
+    if readable(value) and not _holds(value != 0):
+        raise ValueError(f"{name} holds a zero; {advice}")
+
+
 def check_bounds(lower: Value | None, upper: Value | None) -> None:
     check_real("lower", lower)
     check_real("upper", upper)

@@ -91,9 +91,9 @@ class Function(nn.Module):
         return add(self, other)
 
     def __mul__(self, factor: Value) -> Function:
-        from .transforms import scale
+        from .transforms import multiply
 
-        return scale(self, factor)
+        return multiply(self, factor)
 
     __rmul__ = __mul__
 
@@ -108,6 +108,11 @@ class Function(nn.Module):
             elif isinstance(value, numbers.Number | tuple) and name != "training" and name[0] != "_":
                 shown.append(f"{name}={value}")
         return ", ".join(shown)
+
+
+def check_function(h: object) -> None:
+    if not isinstance(h, Function):
+        raise TypeError(f"expected a prox.Function, not {type(h).__name__}; from_function makes one")
 
 
 class Composed(nn.Module):

@@ -52,6 +52,24 @@ class Nuclear(Function):
         finite, flag = _set_aside_nonfinite(v.to(torch.result_type(v, threshold)))
         return _threshold_singular_values(finite, threshold) + flag
 
+    def _is_convex(self) -> bool:
+        return not (
+            isinstance(self.weight, Tensor) and _varies(self.weight) and (self.weight.diff() > 0).any()
+        )
+
+    def _conjugate_prox(self, v: Tensor, step: Value) -> Tensor:
+        weights = self._weights(v, step)
+        if _varies(weights):
+            return v - self.prox(v, 1.0)
+        # Moreau's identity has the right gradient, but its value cancels when v is far outside the ball.
+        finite, flag = _set_aside_nonfinite(v.detach().to(torch.result_type(v, weights)))
+        left, values, right = torch.linalg.svd(finite, full_matrices=False)
+        clipped = (left * values.clamp_max(weights.detach()).unsqueeze(-2)) @ right + flag
+        if not (torch.is_grad_enabled() and (v.requires_grad or weights.requires_grad)):
+            return clipped
+        moreau = v - self.prox(v, 1.0)
+        return clipped + (moreau - moreau.detach())
+
     def _conjugate_value(self, y: Tensor) -> Tensor:
         weights = self._weights(y)
         values = torch.linalg.svdvals(y)

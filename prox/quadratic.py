@@ -56,18 +56,26 @@ class SquaredL2(Function):
 
     def prox(self, v: Tensor, step: Value) -> Tensor:
         self._check_input(v, step)
-        stiffness, center = times(step, self.weight), self.center
-        divisor = stiffness + 1
-        # Two shares that are each accurate: lerp loses v when the share of the centre rounds to 1.
-        return v / divisor if center is None else add_product(v / divisor, stiffness / divisor, center)
+        return contract(v, times(step, self.weight), self.center)
 
     def _conjugate_value(self, y: Tensor) -> Tensor:
-        weight = as_tensor(self.weight, y)
-        value = ratio(squared_modulus(y), weight).sum() / 2 + indicator_value((weight > 0) | (y == 0), y)
-        return value + center_term(y, self.center)
+        return quadratic_conjugate(y, self.weight) + center_term(y, self.center)
 
     def _conjugate_prox(self, v: Tensor, step: Value) -> Tensor:
         return tilt(v, step, self.center) * (self.weight / (self.weight + step))
+
+
+def contract(v: Tensor, stiffness: Value, center: Value | None) -> Tensor:
+    """(v + stiffness · center) / (1 + stiffness)."""
+    divisor = stiffness + 1
+    # Two shares that are each accurate: lerp loses v when the share of the centre rounds to 1.
+    return v / divisor if center is None else add_product(v / divisor, stiffness / divisor, center)
+
+
+def quadratic_conjugate(y: Tensor, weight: Value) -> Tensor:
+    """Σ |y|² / (2·weight), where a zero weight admits only y = 0."""
+    weight = as_tensor(weight, y)
+    return ratio(squared_modulus(y), weight).sum() / 2 + indicator_value((weight > 0) | (y == 0), y)
 
 
 def center_term(y: Tensor, center: Value | None) -> Value:

@@ -1,0 +1,175 @@
+"""The simplex and the ℓ1, ℓ2 and ℓ∞ balls."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .arguments import Dim, Value, as_dim, check_finite, check_nonnegative, group_axes, is_complex
+from .arithmetic import (
+    as_tensor,
+    ball_factor,
+    clamp,
+    indicator_value,
+    keep_nonfinite,
+    minus,
+    norm,
+    plus,
+    ratio,
+    within,
+)
+from .base import Function
+from .norms import shrink, soft_threshold
+from .quadratic import center_term, tilt
+
+
+def _project_simplex(v: Tensor, total: Value, axes: tuple[int, ...]) -> Tensor:
+    """(v − level)₊, at the level that makes it sum to `total` over `axes`."""
+    if isinstance(total, Tensor):
+        v = v.expand(torch.broadcast_shapes(v.shape, total.shape))
+    # Measuring from the largest entry keeps the digits of a total that is far smaller than v.
+    peak = v.detach().amax(axes, keepdim=True)
+    depth = v - peak
+    size = math.prod([v.shape[axis] for axis in axes])
+    rows = depth.detach().movedim(axes, tuple(range(-len(axes), 0))).reshape(-1, size)
+    budget = total.detach().expand_as(peak).reshape(-1, 1) if isinstance(total, Tensor) else total
+    counts = torch.arange(1, size + 1, dtype=v.dtype, device=v.device)
+    level = ((rows.sort(descending=True).values.cumsum(1) - budget) / counts).amax(1)
+    height = depth - level.reshape(peak.shape)
+    # Solving once more on the support removes the level's rounding, and is all that autograd has to see.
+    support = (height >= 0).to(height.dtype)
+    surplus = (height * support).sum(axes, keepdim=True) - total
+    x = torch.addcmul(height, support, surplus / support.sum(axes, keepdim=True), value=-1).relu() * support
+    return x * ratio(as_tensor(total, x).detach(), x.detach().sum(axes, keepdim=True))
+
+
+class Simplex(Function):
+    """The constraint x ≥ 0 and Σx = total, the sum running over `dim`."""
+
+    indicator = real_only = True
+    total: Value
+
+    def __init__(self, dim: Dim = -1, total: Value = 1.0) -> None:
+        super().__init__()
+        self.dim = as_dim(dim)
+        self._store(total=total)
+
+    def validate(self) -> None:
+        check_nonnegative("total", self.total, strict=True)
+
+    def forward(self, x: Tensor) -> Tensor:
+        self._check_input(x)
+        error = x.sum(group_axes(x, self.dim, total=self.total), keepdim=True) - self.total
+        return indicator_value((x >= 0) & within(error.abs(), 0, self.total), x)
+
+    def prox(self, v: Tensor, step: Value) -> Tensor:
+        self._check_input(v, step)
+        return _project_simplex(v, self.total, group_axes(v, self.dim, total=self.total, step=step))
+
+    def _conjugate_value(self, y: Tensor) -> Tensor:
+        return (self.total * y.amax(group_axes(y, self.dim, total=self.total), keepdim=True)).sum()
+
+
+class _Ball(Function):
+    """The constraint ‖x − center‖ ≤ radius."""
+
+    indicator = True
+    radius: Value
+    center: Value | None
+
+    def validate(self) -> None:
+        check_nonnegative("radius", self.radius)
+        check_finite("center", self.center)
+
+    def _norm(self, x: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _dual_norm(self, y: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def forward(self, x: Tensor) -> Tensor:
+        self._check_input(x)
+        offset = minus(x, self.center)
+        size = 0 if self.center is None else self._norm(torch.zeros_like(offset) + self.center)
+        return indicator_value(within(self._norm(offset), self.radius, size), x)
+
+    def _conjugate_value(self, y: Tensor) -> Tensor:
+        return (self.radius * self._dual_norm(y)).sum() + center_term(y, self.center)
+
+
+class _GroupBall(_Ball):
+    def __init__(self, radius: Value = 1.0, center: Value | None = None, dim: Dim = -1) -> None:
+        super().__init__()
+        self.dim = as_dim(dim)
+        self._store(radius=radius, center=center)
+
+    def _axes(self, x: Tensor, step: Value | None = None) -> tuple[int, ...]:
+        return group_axes(x, self.dim, radius=self.radius, step=step)
+
+
+def _project_round(v: Tensor, center: Value | None, factor: Tensor) -> Tensor:
+    """center + factor · (v − center), which is v itself where the factor is 1."""
+    return v * factor if center is None else v * factor + (1 - factor) * center
+
+
+class L1Ball(_GroupBall):
+    """The constraint Σ|x − center| ≤ radius, the sum running over `dim`."""
+
+    def _norm(self, x: Tensor) -> Tensor:
+        return x.abs().sum(self._axes(x), keepdim=True)
+
+    def _dual_norm(self, y: Tensor) -> Tensor:
+        return y.abs().amax(self._axes(y), keepdim=True)
+
+    def prox(self, v: Tensor, step: Value) -> Tensor:
+        self._check_input(v, step)
+        offset = minus(v, self.center)
+        axes, moduli = self._axes(offset, step), offset.abs()
+        surface = plus(offset.sgn() * _project_simplex(moduli, self.radius, axes), self.center)
+        return torch.where(moduli.sum(axes, keepdim=True) <= self.radius, v, surface)
+
+
+class L2Ball(_GroupBall):
+    """The constraint ‖x − center‖₂ ≤ radius, the norm running over `dim`."""
+
+    def _norm(self, x: Tensor) -> Tensor:
+        return norm(x, self._axes(x))
+
+    _dual_norm = _norm
+
+    def prox(self, v: Tensor, step: Value) -> Tensor:
+        self._check_input(v, step)
+        offset = minus(v, self.center)
+        return _project_round(
+            v, self.center, ball_factor(norm(offset, self._axes(offset, step)), self.radius)
+        )
+
+    def _conjugate_prox(self, v: Tensor, step: Value) -> Tensor:
+        v = tilt(v, step, self.center)
+        return shrink(v, None, ball_factor(norm(v, self._axes(v, step)), step * self.radius))
+
+
+class LinfBall(_Ball):
+    """The constraint |x − center| ≤ radius on every entry."""
+
+    separable = True
+
+    def __init__(self, radius: Value = 1.0, center: Value | None = None) -> None:
+        super().__init__()
+        self._store(radius=radius, center=center)
+
+    def _norm(self, x: Tensor) -> Tensor:
+        return x.abs()
+
+    _dual_norm = _norm
+
+    def prox(self, v: Tensor, step: Value) -> Tensor:
+        self._check_input(v, step)
+        radius, center = self.radius, self.center
+        if v.is_complex() or is_complex(center):
+            return _project_round(v, center, ball_factor(minus(v, center).abs(), radius))
+        lower, upper = (-radius, radius) if center is None else (center - radius, center + radius)
+        return keep_nonfinite(clamp(v, lower, upper), v)
+
+    def _conjugate_prox(self, v: Tensor, step: Value) -> Tensor:
+        return soft_threshold(tilt(v, step, self.center), step * self.radius)

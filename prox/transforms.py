@@ -1,0 +1,226 @@
+"""Functions made from another by a change of scale or origin, or by conjugation."""
+
+import copy
+import numbers
+
+import torch
+from torch import Tensor
+
+from .arguments import Value, check_finite, check_nonnegative, check_nonzero, readable
+from .arithmetic import as_tensor
+from .base import Function, Prox, check_function
+from .box import Box
+from .losses import ElasticNet
+from .norms import L1, L2, L21
+from .nuclear import Nuclear
+from .quadratic import Linear, SquaredL2, center_term, tilt
+from .rules import Sum
+from .sets import L1Ball, L2Ball, LinfBall, Simplex
+
+
+class _Transformed(Function):
+    """A function whose prox is that of `function`, with some arithmetic around it."""
+
+    def __init__(self, function: Function, **arguments: Value) -> None:
+        Function.__init__(self)
+        check_function(function)
+        self.function = function
+        self.separable = function.separable
+        self.indicator = function.indicator
+        self.real_only = function.real_only
+        self._store(**arguments)
+
+    def _around(self, inner: Prox) -> Prox:
+        raise NotImplementedError
+
+    def prox(self, v: Tensor, step: Value) -> Tensor:
+        self._check_input(v, step)
+        return self._around(self.function.prox)(v, step)
+
+    def prepare(self) -> Prox:
+        return self._around(self.function.prepare())
+
+    def _value_near(self, z: Tensor, size: Tensor) -> Tensor:
+        """function(z), forgiving a z that left the domain only by the rounding of numbers of this size."""
+        value = self.function(z)
+        if not self.indicator or z.numel() == 0:
+            return value
+        precision = torch.finfo(z.dtype)
+        nearest = self.function.prox(z, precision.tiny**0.5)
+        close = (nearest - z).abs().amax() <= 16 * precision.eps * size.amax()
+        return torch.where(value.isinf() & close, self.function(nearest), value)
+
+
+class _Multiple(_Transformed):
+    """factor · h(x)."""
+
+    factor: Value
+
+    def validate(self) -> None:
+        check_nonnegative("factor", self.factor)
+
+    def forward(self, x: Tensor) -> Tensor:
+        value = self.function(x)
+        outside = value.isinf()
+        return torch.where(outside, value, self.factor * value.masked_fill(outside, 0)).sum()
+
+    def _around(self, inner: Prox) -> Prox:
+        return lambda v, step: inner(v, step * self.factor)
+
+    def _conjugate_value(self, y: Tensor) -> Tensor:
+        return (self.factor * self.function._conjugate_value(y / self.factor)).sum()
+
+    def _conjugate_prox(self, v: Tensor, step: Value) -> Tensor:
+        return self.factor * self.function._conjugate_prox(v / self.factor, step / self.factor)
+
+
+class _LinearMultiple(_Multiple, Linear):
+    """Still a Linear, so that it folds into a sum."""
+
+    function: Linear
+
+    @property
+    def coefficients(self) -> Value:  # type: ignore[override]
+        return self.factor * self.function.coefficients
+
+
+class _QuadraticMultiple(_Multiple, SquaredL2):
+    """Still a SquaredL2, so that it folds into a sum."""
+
+    function: SquaredL2
+
+    @property
+    def weight(self) -> Value:  # type: ignore[override]
+        return self.factor * self.function.weight
+
+    @property
+    def center(self) -> Value | None:  # type: ignore[override]
+        return self.function.center
+
+
+def multiply(h: Function, factor: Value) -> Function:
+    """factor · h, written `factor * h`."""
+    if isinstance(factor, numbers.Real):
+        factor = float(factor)
+    elif not isinstance(factor, Tensor):
+        raise TypeError(f"a function can be multiplied by a number, not by {type(factor).__name__}")
+    elif factor.numel() != 1:
+        raise ValueError(
+            f"factor must be a scalar, not of shape {tuple(factor.shape)}; pass it as the weight"
+        )
+    check_nonnegative("factor", factor)
+    if isinstance(h, Box):
+        return h
+    if isinstance(h, Sum):
+        parts = [None if part is None else multiply(part, factor) for part in (h.core, h.quadratic, h.linear)]
+        return Sum(*parts, box=h.box)  # type: ignore[arg-type, misc]
+    weight = getattr(h, "weight", None)
+    if type(h) in (L1, L2, L21, Nuclear, SquaredL2) and isinstance(weight * factor, float):  # type: ignore[operator]
+        # Keeping the class lets the solver recognise, say, 0.1 * L21() as total variation.
+        twin = copy.copy(h)
+        twin.weight = weight * factor  # type: ignore[operator, assignment]
+        return twin
+    kind = (
+        _LinearMultiple
+        if isinstance(h, Linear)
+        else _QuadraticMultiple
+        if isinstance(h, SquaredL2)
+        else _Multiple
+    )
+    return kind(h, factor=factor)
+
+
+class _Shifted(_Transformed):
+    center: Value
+
+    def validate(self) -> None:
+        if self.center is None:
+            raise TypeError("center must be a number or a tensor, not None")
+        check_finite("center", self.center)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._value_near(
+            x - self.center, as_tensor(abs(self.center), x) + x.abs().nan_to_num(posinf=0)
+        )
+
+    def _around(self, inner: Prox) -> Prox:
+        return lambda v, step: inner(v - self.center, step) + self.center
+
+    def _conjugate_value(self, y: Tensor) -> Tensor:
+        return self.function._conjugate_value(y) + center_term(y, self.center)
+
+    def _conjugate_prox(self, v: Tensor, step: Value) -> Tensor:
+        return self.function._conjugate_prox(tilt(v, step, self.center), step)
+
+
+def shift(h: Function, center: Value) -> Function:
+    """x ↦ h(x − center)."""
+    return _Shifted(h, center=center)
+
+
+class _ScaledArgument(_Transformed):
+    factor: Value
+
+    def validate(self) -> None:
+        check_nonzero("factor", self.factor)
+
+    def forward(self, x: Tensor) -> Tensor:
+        z = self.factor * x
+        return self._value_near(z, z.abs().nan_to_num(posinf=0))
+
+    def _around(self, inner: Prox) -> Prox:
+        factor = self.factor
+        gain = abs(factor) ** 2
+        return lambda v, step: inner(factor * v, gain * step) / factor
+
+    def _adjoint_factor(self) -> Value:
+        return self.factor.conj() if isinstance(self.factor, Tensor) else self.factor.conjugate()
+
+    def _conjugate_value(self, y: Tensor) -> Tensor:
+        return self.function._conjugate_value(y / self._adjoint_factor())
+
+    def _conjugate_prox(self, v: Tensor, step: Value) -> Tensor:
+        factor = self._adjoint_factor()
+        return factor * self.function._conjugate_prox(v / factor, step / abs(factor) ** 2)
+
+
+def scale_argument(h: Function, factor: Value) -> Function:
+    """x ↦ h(factor · x). The factor is not zero, and may vary wherever the step of h may."""
+    return _ScaledArgument(h, factor=factor)
+
+
+class _Conjugate(_Transformed):
+    def __init__(self, function: Function) -> None:
+        super().__init__(function)
+        # A conjugate is finite everywhere only if the function outgrows every linear one.
+        self.indicator = not isinstance(
+            function, SquaredL2 | ElasticNet | L1Ball | L2Ball | LinfBall | Simplex
+        )
+
+    def validate(self) -> None:
+        for part in self.function.modules():
+            if isinstance(part, Nuclear) and readable(part.weight) and not part._is_convex():
+                raise ValueError("conjugate needs a convex function, but this Nuclear has weights that rise")
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.function._conjugate_value(x)
+
+    def _around(self, inner: Prox) -> Prox:
+        return lambda v, step: self.function._conjugate_prox(v, step)
+
+    def prepare(self) -> Prox:
+        if type(self.function)._conjugate_prox is not Function._conjugate_prox:
+            return self.function._conjugate_prox
+        inner = self.function.prepare()
+        return lambda v, step: v - step * inner(v / step, 1 / step)
+
+    def _conjugate_value(self, y: Tensor) -> Tensor:
+        return self.function(y)
+
+    def _conjugate_prox(self, v: Tensor, step: Value) -> Tensor:
+        return self.function.prox(v, step)
+
+
+def conjugate(h: Function) -> Function:
+    """The convex conjugate y ↦ supₓ Re⟨x, y⟩ − h(x) of a convex function h."""
+    return h.function if isinstance(h, _Conjugate) else _Conjugate(h)
