@@ -1,0 +1,79 @@
+"""The convex relaxation of a labelling problem, and its duality gap."""
+
+import torch
+from torch import Tensor
+
+from alia_torch import Problem, prox
+from alia_torch import operators as ops
+from alia_torch.imaging.inputs import Weight, per_direction
+
+
+class LiftedLabelling(Problem):
+    """Minimise Σ_q ⟨cost_q, s_q⟩ + weight Σ_q TV(s_q) over 1 ≥ θ_1 ≥ … ≥ θ_{Q-1} ≥ 0.
+
+    s_q = θ_q - θ_{q+1}, with θ_0 = 1 and θ_Q = 0, is the share of label q at each pixel. Of the costs
+    (..., Q, H, W) only the first plane and the differences between labels are kept. `weight` is a number or
+    a map that broadcasts to (..., 1, H, W).
+    """
+
+    first_cost: Tensor
+    winner: Tensor
+
+    def __init__(self, costs: Tensor, weight: Weight) -> None:
+        labels, height, width = costs.shape[-3:]
+        gradient = ops.FiniteDifference((labels, height, width), dims=(-2, -1))
+        super().__init__(
+            A=gradient @ ops.LabelDifference((labels - 1, height, width)),
+            f1=prox.Monotone(dim=-3, decreasing=True, lower=0, upper=1) + prox.Linear(costs.diff(dim=-3)),
+            g1=prox.L21(per_direction(weight), dim=-4),
+        )
+        self.register_buffer("first_cost", costs.detach()[..., :1, :, :].clone())
+        self.register_buffer("winner", costs.detach().min(-3, keepdim=True).indices)
+
+    @property
+    def slopes(self) -> Tensor:
+        """cost_{q+1} - cost_q, as (..., Q - 1, H, W)."""
+        return self.f1.linear.coefficients
+
+    def start(self) -> Tensor:
+        """The θ that gives each pixel its cheapest label."""
+        levels = torch.arange(self.slopes.shape[-3], device=self.winner.device)
+        return (levels[:, None, None] < self.winner).to(self.slopes.dtype)
+
+    def certificate(self, x: Tensor, y: Tensor, u: Tensor) -> Tensor:
+        return relative_gap(*self.bounds(x, u))
+
+    @torch.no_grad()
+    def bounds(self, theta: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
+        """The energy of θ, and a lower bound on the energy of every θ.
+
+        For any p with |p| ≤ weight, weight TV(s) ≥ ⟨p, Ds⟩, so no θ does better than Σ min_q (cost + Dᵀp)_q.
+        The p taken is the projection of u. One label at a time, so that no temporary is a volume.
+        """
+        labels = theta.shape[-3] + 1
+        cost, weight = self.first_cost, self.g1.weight
+        gradient = ops.FiniteDifference(cost.shape[-3:], dims=(-2, -1))
+        energy, least = torch.zeros_like(cost), torch.full_like(cost, torch.inf)
+        variation = energy.unsqueeze(-4).clone()
+        upper = torch.ones_like(cost)
+        for label in range(labels):
+            if label > 0:
+                cost = cost + self.slopes.narrow(-3, label - 1, 1)
+            lower = theta.narrow(-3, label, 1) if label < labels - 1 else torch.zeros_like(cost)
+            share, upper = upper - lower, lower
+            energy.addcmul_(cost, share)
+            variation += _length(gradient(share))
+            dual = u.narrow(-3, label, 1)
+            length = _length(dual)
+            least.clamp_(max=cost + gradient.rmatvec(dual * torch.where(length > weight, weight / length, 1)))
+        energy += (weight * variation).squeeze(-4)
+        return energy.sum((-3, -2, -1)), least.sum((-3, -2, -1))
+
+
+def relative_gap(energy: Tensor, bound: Tensor) -> Tensor:
+    scale = torch.maximum(energy.abs(), bound.abs())
+    return (energy - bound).clamp(min=0) / torch.where(scale > 0, scale, 1)
+
+
+def _length(field: Tensor) -> Tensor:
+    return torch.hypot(*field.split(1, dim=-4))
