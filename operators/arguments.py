@@ -1,7 +1,7 @@
 """Checking and storing the arguments of operators."""
 
 import cmath
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from numbers import Complex, Integral, Real
 from typing import Any
 
@@ -74,6 +74,23 @@ def store(module: nn.Module, name: str, value: Tensor | complex) -> None:
         module.register_buffer(name, value)
     else:
         setattr(module, name, value)
+
+
+def keeping_complex(convert: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+    """A module's conversion of its tensors, applied to the precision of complex ones.
+
+    Left alone, `.double()` skips them and `.to(torch.float64)` drops their imaginary parts.
+    """
+
+    def keep(tensor: Tensor) -> Tensor:
+        if tensor.is_complex():
+            real = torch.empty(0, dtype=tensor.dtype.to_real(), device=tensor.device)
+            changed = convert(real)
+            if changed.dtype != real.dtype:
+                return tensor.to(changed.device, torch.promote_types(changed.dtype, torch.complex64))
+        return convert(tensor)
+
+    return keep
 
 
 def as_scalar(value: Any) -> Tensor | complex | None:

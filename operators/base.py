@@ -6,7 +6,7 @@ from typing import Any, overload
 import torch
 from torch import Tensor, nn
 
-from .arguments import ShapeLike, as_scalar, as_shape, inexact, require_finite, require_shape
+from .arguments import ShapeLike, as_scalar, as_shape, inexact, keeping_complex, require_finite, require_shape
 from .autodiff import Map, adjoint_by_autograd, apply_linear
 
 
@@ -64,22 +64,13 @@ class LinearOperator(nn.Module):
         return {tensor.device for tensor in tensors if tensor.ndim > 0 or not tensor.is_cpu}
 
     def _apply(self, fn: Map, recurse: bool = True) -> "LinearOperator":
-        # Left alone, .double() skips complex tensors and .to(torch.float64) drops their imaginary parts.
-        def convert(tensor: Tensor) -> Tensor:
-            if tensor.is_complex():
-                real = torch.empty(0, dtype=tensor.dtype.to_real(), device=tensor.device)
-                changed = fn(real)
-                if changed.dtype != real.dtype or changed.device != real.device:
-                    return tensor.to(changed.device, torch.promote_types(changed.dtype, torch.complex64))
-            return fn(tensor)
-
-        return super()._apply(convert, recurse)
+        return super()._apply(keeping_complex(fn), recurse)
 
     def forward(self, x: Tensor) -> Tensor:
         if not isinstance(x, Tensor):
             raise TypeError(f"an operator acts on a tensor; got {type(x).__name__}. Use torch.as_tensor")
         require_shape(x, self.in_shape, f"the input of {type(self).__name__}")
-        for device in self._devices():
+        for device in () if torch.compiler.is_compiling() else self._devices():
             if device != x.device:
                 raise ValueError(
                     f"the operator is on device {device} but its input is on {x.device}; "

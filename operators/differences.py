@@ -18,16 +18,6 @@ def _subtract_into(out: Tensor, a: Tensor, b: Tensor) -> None:
         torch.sub(a, b, out=out)
 
 
-def _add_difference(out: Tensor, x: Tensor, dim: int, scale: float, boundary: str) -> None:
-    """out += scale · ∂x, with the forward difference along `dim`."""
-    last = x.shape[dim] - 1
-    out.narrow(dim, 0, last).add_(x.narrow(dim, 1, last), alpha=scale)
-    span = last if boundary == "neumann" else last + 1
-    out.narrow(dim, 0, span).sub_(x.narrow(dim, 0, span), alpha=scale)
-    if boundary == "circular":
-        out.select(dim, last).add_(x.select(dim, 0), alpha=scale)
-
-
 def _add_adjoint_difference(out: Tensor, y: Tensor, dim: int, scale: float, boundary: str) -> None:
     """out += scale · ∂ᵀy, which is minus a backward difference."""
     last = y.shape[dim] - 1
@@ -93,12 +83,26 @@ class FiniteDifference(FixedOperator):
         return out
 
 
+# A component of a field, an axis, and a start and length along that axis.
+_Slab = tuple[int, int, int, int]
+
+
+def _backward_difference(size: int, boundary: str, last_is_padding: bool) -> list[tuple[int, int, int, int]]:
+    """x[i] − x[i − 1] as runs of (start in the output, start in x, length, sign)."""
+    if boundary == "neumann":
+        length = size - 1 - last_is_padding
+        return [(1, 1, length, 1), (1, 0, length, -1)] if length > 0 else []
+    runs = [(0, 0, size, 1), (1, 0, size - 1, -1)]
+    return [*runs, (0, size - 1, 1, -1)] if boundary == "circular" else runs
+
+
 class SymmetrizedGradient(FixedOperator):
     """The second-order operator of TGV: w ↦ (∇w + ∇wᵀ) / 2, by backward differences.
 
     It takes the (d, *shape) field that `FiniteDifference` gives with the same arguments, and returns
     d(d + 1)/2 components: the diagonal, then the entries above it times √2, row by row. So the 2-norm
-    over the first axis is the Frobenius norm. Each derivative is minus the adjoint of the forward one.
+    over the first axis is the Frobenius norm. With "neumann", differences that would reach past an edge,
+    or into the zeros that `FiniteDifference` leaves at its far one, are zero: ramps cost nothing.
     """
 
     def __init__(
@@ -113,25 +117,29 @@ class SymmetrizedGradient(FixedOperator):
         d = len(self.dims)
         pairs = [(i, j) for i in range(d) for j in range(i + 1, d)]
         super().__init__((d, *sizes), (d + len(pairs), *sizes))
-        # Each term is (component of the output, component of w, axis, scale).
-        self._terms = [(i, i, self.dims[i], -1 / self.spacing[i]) for i in range(d)]
-        for row, pair in enumerate(pairs, start=d):
-            self._terms += [
-                (row, i, self.dims[j], -(0.5**0.5) / self.spacing[j]) for i, j in (pair, pair[::-1])
-            ]
+        entries = [(i, i, i, 1.0) for i in range(d)]
+        for row, (i, j) in enumerate(pairs, start=d):
+            entries += [(row, i, j, math.sqrt(0.5)), (row, j, i, math.sqrt(0.5))]
+        # Each term adds scale times a slab of w to a slab of the output.
+        self._terms: list[tuple[_Slab, _Slab, float]] = []
+        for row, component, direction, weight in entries:
+            dim, scale = self.dims[direction], weight / self.spacing[direction]
+            for to, start, length, sign in _backward_difference(sizes[dim], boundary, component == direction):
+                self._terms.append(((row, dim, to, length), (component, dim, start, length), sign * scale))
+
+    def _slab(self, field: Tensor, slab: _Slab) -> Tensor:
+        return field.select(-len(self.in_shape), slab[0]).narrow(*slab[1:])
 
     def _map(self, x: Tensor) -> Tensor:
-        axis = -len(self.in_shape)
-        out = x.new_zeros(x.shape[:axis] + self.out_shape)
-        for row, column, dim, scale in self._terms:
-            _add_adjoint_difference(out.select(axis, row), x.select(axis, column), dim, scale, self.boundary)
+        out = x.new_zeros(x.shape[: -len(self.in_shape)] + self.out_shape)
+        for output, source, scale in self._terms:
+            self._slab(out, output).add_(self._slab(x, source), alpha=scale)
         return out
 
     def _adjoint(self, y: Tensor) -> Tensor:
-        axis = -len(self.in_shape)
-        out = y.new_zeros(y.shape[:axis] + self.in_shape)
-        for row, column, dim, scale in self._terms:
-            _add_difference(out.select(axis, column), y.select(axis, row), dim, scale, self.boundary)
+        out = y.new_zeros(y.shape[: -len(self.in_shape)] + self.in_shape)
+        for output, source, scale in self._terms:
+            self._slab(out, source).add_(self._slab(y, output), alpha=scale)
         return out
 
 

@@ -64,6 +64,12 @@ class FunctionOperator(LinearOperator):
         for name, tensor in self.named_parameters():
             require_finite(tensor, f"the operator's parameter {name}")
 
+    def _promote(self, dtype: torch.dtype) -> torch.dtype:
+        # A module may hold complex tensors, such as a spectrum, and still take only real inputs.
+        promoted = super()._promote(dtype)
+        is_complex = dtype.is_complex or (self.example is not None and self.example.is_complex())
+        return promoted if is_complex else promoted.to_real()
+
     def _cast(self, x: Tensor) -> Tensor:
         return x if self.example is None else x.to(torch.promote_types(x.dtype, self.example.dtype))
 

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from ..operators import FFT, Convolution, Diagonal, Identity, LinearOperator, Matrix
 from ..operators.algebra import Composition, Scaled
-from ..operators.arguments import Shape, as_tensor, require_broadcast, require_shape
-from ..operators.autodiff import per_dtype
+from ..operators.arguments import Shape, as_tensor, keeping_complex, require_broadcast, require_shape
+from ..operators.autodiff import Map, per_dtype
 from ..operators.matrix import SparseMatrix, multiply
 from .arguments import Value, check_finite, check_nonnegative, group_axes
 from .arithmetic import indicator_value, squared_modulus
@@ -80,6 +80,9 @@ class _Fit(Function):
             raise ValueError(
                 f"the operator, target and weight must be on one device; got {sorted(map(str, devices))}"
             )
+
+    def _apply(self, fn: Map, recurse: bool = True) -> "_Fit":
+        return super()._apply(keeping_complex(fn), recurse)
 
     def prox(self, v: Tensor, step: Value) -> Tensor:
         self._check_input(v, step)
