@@ -1,0 +1,1 @@
+"""The paper's experiments, the methods it compares with, and benchmarks. Not installed."""

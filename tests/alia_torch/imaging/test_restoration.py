@@ -1,0 +1,195 @@
+import math
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import torch
+from scipy import ndimage
+from skimage import data
+
+from alia_torch import imaging
+from alia_torch.imaging.noise import noise_level
+
+TOL = 1e-6
+
+
+def crop(channels=1, height=9, width=10):
+    patch = torch.from_numpy(data.astronaut()[100 : 100 + 4 * height : 4, 160 : 160 + 4 * width : 4] / 255)
+    return (patch.movedim(-1, 0)[:channels] + 0.05 * torch.randn(channels, height, width)).abs()
+
+
+def as_matrix(function, shape):
+    return np.stack([function(e.reshape(shape)).ravel() for e in np.eye(math.prod(shape))], axis=1)
+
+
+def differences(shape):
+    """A matrix for each axis after the channels."""
+    return [
+        as_matrix(lambda e, axis=axis: np.diff(e, axis=axis, append=e.take([-1], axis)), shape)
+        for axis in range(1, len(shape))
+    ]
+
+
+def coupled_norm(parts, channels, weight=1.0):
+    rows = cp.vstack([cp.reshape(part, (channels, -1), order="C") for part in parts])
+    return cp.sum(cp.multiply(np.ravel(weight), cp.norm(rows, axis=0)))
+
+
+def total_variation(x, shape, weight=1.0):
+    return coupled_norm([D @ x for D in differences(shape)], shape[0], weight)
+
+
+def assert_optimal(objective, values, constraints=()):
+    optimum = cp.Problem(cp.Minimize(objective), constraints).solve(solver=cp.CLARABEL)
+    for variable, value in values.items():
+        variable.value = value.numpy().reshape(variable.shape)
+    assert objective.value == pytest.approx(optimum, rel=1e-4)
+
+
+def psnr(image, clean):
+    return -10 * torch.log10((image - clean).square().mean())
+
+
+DATA_TERMS = {
+    "gaussian": (0.1, lambda x, y: cp.sum_squares(x - y) / 2),
+    "impulse": (0.6, lambda x, y: cp.norm1(x - y)),
+    "poisson": (0.2, lambda x, y: cp.sum(cp.kl_div(y, x))),
+}
+
+
+@pytest.mark.parametrize("noise", DATA_TERMS)
+@pytest.mark.parametrize("channels", [1, 3])
+def test_denoising_reaches_cvxpy(noise, channels):
+    image, (weight, term) = crop(channels), DATA_TERMS[noise]
+    x = cp.Variable(image.numel())
+    result = imaging.denoise(image, weight, noise=noise, tol=TOL)
+    assert_optimal(term(x, image.numpy().ravel()) + total_variation(x, image.shape, weight), {x: result.image})
+
+
+def test_a_volume_with_a_weight_map_reaches_cvxpy():
+    image, weight = torch.rand(2, 3, 4, 5).double(), 0.2 * torch.rand(3, 4, 5).double()
+    x = cp.Variable(image.numel())
+    objective = cp.sum_squares(x - image.numpy().ravel()) / 2 + total_variation(x, image.shape, weight.numpy())
+    assert_optimal(objective, {x: imaging.denoise(image, weight, volume=True, tol=TOL).image})
+
+
+def test_tgv_reaches_cvxpy():
+    image = crop(2, 6, 7)
+    x, v = cp.Variable(image.numel()), cp.Variable((2, image.numel()))
+    down, across = differences(image.shape)
+    first = coupled_norm([down @ x - v[0], across @ x - v[1]], 2)
+    second = coupled_norm([down.T @ v[0], across.T @ v[1], (across.T @ v[0] + down.T @ v[1]) / 2**0.5], 2)
+    result = imaging.denoise(image, 0.05, regularizer="tgv", tol=TOL)
+    objective = cp.sum_squares(x - image.numpy().ravel()) / 2 + 0.05 * (first + 2 * second)
+    assert_optimal(objective, {x: result.image, v: result.x[1]})
+
+
+@pytest.mark.parametrize(
+    ("boundary", "mode"),
+    [("circular", "wrap"), ("zero", "constant"), ("replicate", "nearest"), ("reflect", "mirror")],
+)
+def test_deblurring_reaches_cvxpy(boundary, mode):
+    image, kernel = crop(2), np.array([[1, 2, 0, 1], [0, 5, 3, 0], [1, 0, 2, 1]]) / 16
+    blur = as_matrix(lambda e: ndimage.convolve(e, kernel[None], mode=mode), image.shape)
+    x = cp.Variable(image.numel())
+    objective = cp.sum_squares(blur @ x - image.numpy().ravel()) / 2 + total_variation(x, image.shape, 0.02)
+    assert_optimal(objective, {x: imaging.deblur(image, kernel, 0.02, boundary=boundary, tol=TOL).image})
+
+
+@pytest.mark.parametrize("weight", [None, 0.05])
+def test_inpainting_reaches_cvxpy(weight):
+    image, mask = crop(3), torch.rand(9, 10) > 0.4
+    result = imaging.inpaint(image.masked_fill(~mask, torch.nan), mask, weight, tol=TOL)
+    x = cp.Variable(image.numel())
+    misfit = (x - image.numpy().ravel())[mask.expand_as(image).numpy().ravel()]
+    if weight is None:
+        assert torch.equal(result.image[:, mask], image[:, mask])
+        assert_optimal(total_variation(x, image.shape), {x: result.image}, [misfit == 0])
+    else:
+        assert_optimal(cp.sum_squares(misfit) / 2 + total_variation(x, image.shape, weight), {x: result.image})
+
+
+def test_noise_level_is_read_from_each_image_despite_saturation():
+    levels = torch.tensor([0.02, 0.1]).view(2, 1, 1, 1)
+    images = torch.linspace(0, 1, 128) + levels * torch.randn(2, 1, 128, 128)
+    images[..., :70, :] = 1
+    torch.testing.assert_close(noise_level(images), levels.flatten(), rtol=0.08, atol=0)
+
+
+@pytest.mark.parametrize("noise", DATA_TERMS)
+def test_the_estimated_weight_beats_a_third_and_three_times_itself(noise):
+    clean = torch.from_numpy(data.camera()[80:176, 180:276]) / 255
+    noisy = {
+        "gaussian": clean + 0.08 * torch.randn_like(clean),
+        "impulse": torch.where(torch.rand_like(clean) < 0.2, torch.rand_like(clean).round(), clean),
+        "poisson": torch.poisson(40 * clean) / 40,
+    }[noise]
+    result = imaging.denoise(noisy, noise=noise, tol=1e-3)
+    for factor in (1 / 3, 3):
+        other = imaging.denoise(noisy, factor * result.weight, noise=noise, tol=1e-3)
+        assert psnr(result.image, clean) > psnr(other.image, clean)
+
+
+@pytest.mark.parametrize("regularizer", ["tv", "tgv"])
+def test_items_of_a_batch_are_solved_as_if_alone(regularizer):
+    images, weights = torch.rand(2, 2, 5, 6).double(), torch.tensor([0.03, 0.2]).double().view(2, 1, 1, 1)
+    options = {"regularizer": regularizer, "tol": TOL}
+    result = imaging.denoise(images, weights, **options)
+    alone = [imaging.denoise(a, w.item(), **options).image for a, w in zip(images, weights, strict=True)]
+    torch.testing.assert_close(result.image, torch.stack(alone), rtol=0, atol=1e-4)
+    assert imaging.denoise(images, weights, init=result, **options).iterations.max() <= 10
+
+
+def test_the_weight_gets_its_gradient():
+    weight = torch.tensor(0.25, dtype=torch.float64, requires_grad=True)
+    image = imaging.denoise(torch.tensor([[0, 0, 1, 1]]).double(), weight, tol=1e-8).image
+    image[0, 0].backward()
+    assert image[0].tolist() == pytest.approx([0.125, 0.125, 0.875, 0.875], abs=1e-6)
+    assert float(weight.grad) == pytest.approx(0.5, abs=1e-5)
+
+
+@pytest.mark.parametrize("dtype", ["u1", "<u2", ">u2"])
+def test_integer_arrays_are_scaled_and_keep_their_shape(dtype):
+    array = (np.array([[1, 1, 0, 0]]) * np.iinfo(dtype).max).astype(dtype)[:, ::-1]
+    expected = torch.tensor([[0.125, 0.125, 0.875, 0.875]])
+    torch.testing.assert_close(imaging.denoise(array, 0.25).image, expected, rtol=0, atol=1e-3)
+
+
+@pytest.mark.parametrize("noise", DATA_TERMS)
+@pytest.mark.parametrize("level", [0.0, 0.5])
+def test_a_constant_image_is_left_alone(noise, level):
+    image = torch.full((6, 7), level)
+    torch.testing.assert_close(imaging.denoise(image, noise=noise).image, image)
+
+
+IMAGE = torch.ones(3, 8, 9)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: imaging.denoise("photo.png", 1), "read_image"),
+        (lambda: imaging.denoise(IMAGE.movedim(0, -1), 1), "channels-last"),
+        (lambda: imaging.denoise(IMAGE[0, 0], 1), "H, W"),
+        (lambda: imaging.denoise(IMAGE[:0], 1), "empty"),
+        (lambda: imaging.denoise(IMAGE * 1j, 1), "complex"),
+        (lambda: imaging.denoise(IMAGE * torch.nan, 1), "NaN"),
+        (lambda: imaging.denoise(IMAGE, -1), "negative"),
+        (lambda: imaging.denoise(IMAGE, -IMAGE[0]), "negative"),
+        (lambda: imaging.denoise(IMAGE, IMAGE), "does not broadcast"),
+        (lambda: imaging.denoise(IMAGE, torch.ones(9)), "ambiguous"),
+        (lambda: imaging.denoise(IMAGE, noise="pink"), "noise must be"),
+        (lambda: imaging.denoise(IMAGE, regularizer="l1"), "regularizer must be"),
+        (lambda: imaging.denoise(-IMAGE, noise="poisson"), "counts"),
+        (lambda: imaging.denoise(IMAGE[:, :2, :2]), "give a weight"),
+        (lambda: imaging.deblur(IMAGE, torch.ones(3), 1), "2-D"),
+        (lambda: imaging.deblur(IMAGE, torch.zeros(3, 3), 1), "all zeros"),
+        (lambda: imaging.inpaint(IMAGE, torch.ones(9, 8)), "does not broadcast"),
+        (lambda: imaging.inpaint(IMAGE, torch.rand(8, 9)), "threshold"),
+        (lambda: imaging.inpaint(IMAGE, torch.zeros(8, 9)), "no known pixel"),
+        (lambda: imaging.inpaint(IMAGE * torch.nan, torch.ones(8, 9)), "False there"),
+    ],
+)
+def test_bad_input_is_named(call, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        call()
