@@ -6,7 +6,8 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor
-from torch._subclasses import FakeTensor
+
+from ..operators.arguments import has_values
 
 Value = float | Tensor
 Dim = int | Sequence[int] | None
@@ -14,8 +15,8 @@ Dim = int | Sequence[int] | None
 
 def readable(*values: object) -> bool:
     """Whether the values hold numbers that can be looked at, which they do not while being traced."""
-    return not torch.compiler.is_compiling() and not any(
-        isinstance(value, Tensor) and (value.is_meta or isinstance(value, FakeTensor)) for value in values
+    return not torch.compiler.is_compiling() and all(
+        has_values(value) for value in values if isinstance(value, Tensor)
     )
 
 
@@ -68,6 +69,22 @@ def check_bounds(lower: Value | None, upper: Value | None) -> None:
         raise ValueError("upper holds NaN or -inf; use inf or None for no bound")
     if lower is not None and upper is not None and not _holds(lower <= upper):
         raise ValueError("lower exceeds upper, so no point lies between them; swap or widen the bounds")
+
+
+def check_fits(name: str, value: Tensor, x: Tensor) -> None:
+    """`value` must broadcast against x, on its device."""
+    # torch lets a CPU scalar meet a tensor on any device.
+    if value.device != x.device and (value.ndim or not value.is_cpu):
+        raise ValueError(
+            f"{name} is on device {value.device} but the input is on {x.device}; move one with .to(device)"
+        )
+    if value.shape != x.shape:
+        for have, want in zip(value.shape[::-1], x.shape[::-1], strict=False):
+            if have != want and have != 1 and want != 1:
+                raise ValueError(
+                    f"{name} of shape {tuple(value.shape)} does not broadcast against "
+                    f"an input of shape {tuple(x.shape)}"
+                )
 
 
 def as_dim(dim: Dim) -> int | tuple[int, ...] | None:

@@ -8,9 +8,18 @@ from torch import Tensor
 from .arguments import Value
 
 
-def times(step: Value, weight: Value) -> Value:
+def widen(value: Tensor, like: Tensor) -> Tensor:
+    """A parameter in at least the precision of `like`, lest its products with the step be rounded afresh."""
+    if value.dtype == like.dtype:
+        return value
+    return value.to(torch.promote_types(value.dtype, like.real.dtype))
+
+
+def times(step: Value, weight: Value, like: Tensor) -> Value:
     """step · weight, with no tensor call for the usual weight of 1."""
-    return step if not isinstance(weight, Tensor) and weight == 1 else step * weight
+    if isinstance(weight, Tensor):
+        return widen(weight, like) * step
+    return step if weight == 1 else step * weight
 
 
 def add_product(x: Tensor, a: Value, b: Value, sign: int = 1) -> Tensor:
@@ -29,24 +38,27 @@ def plus(x: Tensor, center: Value | None) -> Tensor:
 
 
 def as_tensor(value: Value, like: Tensor) -> Tensor:
-    """A number as a scalar tensor made on the device of `like`; a tensor as it is."""
-    return value if isinstance(value, Tensor) else like.real.new_full((), value)
+    """A number as a scalar tensor made on the device of `like`; a tensor, widened."""
+    return widen(value, like) if isinstance(value, Tensor) else like.real.new_full((), value)
 
 
 def clamp(x: Tensor, lower: Value | None, upper: Value | None) -> Tensor:
     """`torch.clamp` for any mix of numbers, tensors and None. The result is always a new tensor."""
     if lower is None and upper is None:
         return x.clone()
-    if not isinstance(lower, Tensor) and not isinstance(upper, Tensor):
+    if not isinstance(lower, Tensor) and not isinstance(upper, Tensor) and lower != upper:
         return x.clamp(lower, upper)
-    if torch.is_grad_enabled() and any(isinstance(a, Tensor) and a.requires_grad for a in (lower, upper)):
-        # Where the two bounds meet, torch.clamp hands the gradient to the wrong one or to neither.
-        raised = x if lower is None else torch.where(x < lower, lower, x)
-        return raised if upper is None else torch.where(raised > upper, upper, raised)
+    if lower is None or upper is None:
+        return x.clamp(lower, upper)  # type: ignore[arg-type]
+    if torch.is_grad_enabled() and any(isinstance(a, Tensor) and a.requires_grad for a in (x, lower, upper)):
+        # Where the bounds meet, torch.clamp hands the gradient to x, to the wrong bound or to neither.
+        lower, upper = as_tensor(lower, x), as_tensor(upper, x)
+        below, above = x < lower, x > upper
+        bound = torch.where(below, lower, torch.where(above, upper, (lower + upper) / 2))
+        return torch.where((~(below | above) & (lower < upper)) | x.isnan(), x, bound)
     if isinstance(lower, Tensor) and isinstance(upper, Tensor):
         return x.clamp(lower, upper)
-    raised = x if lower is None else x.clamp_min(lower)
-    return raised if upper is None else raised.clamp_max(upper)
+    return x.clamp_min(lower).clamp_max(upper)
 
 
 def keep_nonfinite(result: Tensor, v: Tensor) -> Tensor:

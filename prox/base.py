@@ -4,15 +4,13 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import Any, NoReturn
 
-import torch
 from torch import Tensor, nn
 
-from .arguments import Value
-
-if TYPE_CHECKING:
-    from ..operators import LinearOperator
+from ..operators import LinearOperator
+from ..operators.arguments import as_scalar, as_tensor, keeping_complex, store
+from .arguments import Value, check_fits
 
 Prox = Callable[[Tensor, Value], Tensor]
 
@@ -61,27 +59,46 @@ class Function(nn.Module):
     def _store(self, **arguments: Any) -> None:
         """Keep numbers as numbers, Parameters as Parameters and other arrays as buffers; then validate."""
         for name, value in arguments.items():
-            if value is None or isinstance(value, nn.Parameter) or type(value) in (int, float, complex):
-                setattr(self, name, value)
-            elif isinstance(value, numbers.Complex):
-                setattr(self, name, float(value) if isinstance(value, numbers.Real) else complex(value))
+            if value is None or isinstance(value, numbers.Complex):
+                setattr(self, name, as_scalar(value))
             else:
-                try:
-                    tensor = value if isinstance(value, Tensor) else torch.tensor(value)
-                except (TypeError, ValueError, RuntimeError) as error:
-                    kind = type(value).__name__
-                    raise TypeError(f"{name} must be a number or a tensor, not {kind}") from error
-                self.register_buffer(name, tensor)
+                store(self, name, as_tensor(value, name))
         self.validate()
 
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Function:
+        return super()._apply(keeping_complex(fn), recurse)
+
     def _check_input(self, v: Tensor, step: Value = 1) -> None:
+        if not isinstance(v, Tensor):
+            raise TypeError(f"a function acts on a tensor; got {type(v).__name__}. Use torch.as_tensor")
         if not v.is_floating_point():
             if not v.is_complex():
                 raise TypeError(f"{type(self).__name__} needs a floating-point input, not {v.dtype}")
             if self.real_only:
                 raise TypeError(f"{type(self).__name__} orders its entries, so it takes no complex input")
-        if not isinstance(step, Tensor) and not step >= 0:
+        if isinstance(step, Tensor):
+            check_fits("step", step, v)
+        elif not step >= 0:
             raise ValueError(f"step must be non-negative, not {step}")
+        self._check_parameters(v)
+
+    def _check_parameters(self, v: Tensor) -> None:
+        for tensors in (self._buffers, self._parameters):
+            for name, value in tensors.items():
+                if value is not None:
+                    check_fits(name, value, v)
+
+    def _checked_on_failure(self, prox: Prox) -> Prox:
+        """A prox that checks nothing, made to name the cause when torch refuses its input."""
+
+        def call(v: Tensor, step: Value) -> Tensor:
+            try:
+                return prox(v, step)
+            except RuntimeError:
+                self._check_input(v, step)
+                raise
+
+        return call
 
     # The rules are functions too, so their modules import this one and are imported on use.
 
@@ -120,7 +137,7 @@ class Composed(nn.Module):
 
     def __init__(self, function: Function, operator: LinearOperator) -> None:
         super().__init__()
-        if not (isinstance(operator, nn.Module) and hasattr(operator, "in_shape")):
+        if not isinstance(operator, LinearOperator):
             raise TypeError(
                 f"h @ K needs a LinearOperator, not {type(operator).__name__}; "
                 "use operators.Matrix for a matrix and operators.wrap for another library's operator"

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .arguments import Value, check_bounds
-from .arithmetic import as_tensor, clamp, indicator_value, keep_nonfinite
+from .arithmetic import as_tensor, clamp, indicator_value, keep_nonfinite, times
 from .base import Function
 
 
@@ -42,13 +42,13 @@ class Box(Function):
         return (y * torch.where(y > 0, upper, torch.where(y < 0, lower, 0))).sum()
 
     def _conjugate_prox(self, v: Tensor, step: Value) -> Tensor:
-        return v - clamp(v, _stretch(self.lower, step), _stretch(self.upper, step))
+        return v - clamp(v, _stretch(self.lower, step, v), _stretch(self.upper, step, v))
 
 
-def _stretch(bound: Value | None, step: Value) -> Value | None:
+def _stretch(bound: Value | None, step: Value, like: Tensor) -> Value | None:
     """step · bound, with no 0 · inf in the gradient of the step."""
     if isinstance(bound, Tensor):
-        return torch.where(bound.isinf(), bound, step * bound.nan_to_num(posinf=0, neginf=0))
+        return torch.where(bound.isinf(), bound, times(step, bound.nan_to_num(posinf=0, neginf=0), like))
     return None if bound is None or math.isinf(bound) else step * bound
 
 

@@ -10,11 +10,11 @@ from torch import Tensor
 
 from ..operators import FFT, Convolution, Diagonal, Identity, LinearOperator, Matrix
 from ..operators.algebra import Composition, Scaled
-from ..operators.arguments import Shape, as_tensor, keeping_complex, require_broadcast, require_shape
-from ..operators.autodiff import Map, per_dtype
+from ..operators.arguments import Shape, as_tensor, require_broadcast, require_shape
+from ..operators.autodiff import per_dtype
 from ..operators.matrix import SparseMatrix, multiply
 from .arguments import Value, check_finite, check_nonnegative, group_axes
-from .arithmetic import indicator_value, squared_modulus
+from .arithmetic import add_product, indicator_value, squared_modulus
 from .base import Function, Prox
 
 # An SVD of this size takes about as long as some hundreds of iterations.
@@ -81,27 +81,28 @@ class _Fit(Function):
                 f"the operator, target and weight must be on one device; got {sorted(map(str, devices))}"
             )
 
-    def _apply(self, fn: Map, recurse: bool = True) -> "_Fit":
-        return super()._apply(keeping_complex(fn), recurse)
+    def _check_parameters(self, v: Tensor) -> None:
+        require_shape(v, self.operator.in_shape, "the input")
+        batch = v.shape[: v.ndim - len(self.operator.in_shape)]
+        super()._check_parameters(v.new_empty(()).expand(batch + self.operator.out_shape))
 
     def prox(self, v: Tensor, step: Value) -> Tensor:
         self._check_input(v, step)
-        require_shape(v, self.operator.in_shape, "v")
         if not self.separable:
             group_axes(v, tuple(range(-len(self.operator.in_shape), 0)), step=step)
         return self.prepare()(v, step)
 
     def prepare(self) -> Prox:
         prox_for = per_dtype(self._factorise)
-        return lambda v, step: prox_for(v.dtype)(v, step)
+        return self._checked_on_failure(lambda v, step: prox_for(v.dtype)(v, step))
 
-    def _factorise(self, dtype: torch.dtype) -> Prox:
+    def _factorise(self, given: torch.dtype) -> Prox:
         tensors = (*self.parameters(), *self.buffers())
-        precision = reduce(torch.promote_types, [t.dtype for t in tensors if t.ndim], dtype).to_real()
-        dtype = precision.to_complex() if dtype.is_complex else precision
+        precision = reduce(torch.promote_types, [t.dtype for t in tensors if t.ndim], given).to_real()
+        dtype = precision.to_complex() if given.is_complex else precision
         target, shape = _at_least(self.target, dtype), self.operator.out_shape
         prox = self._prox_for(dtype, target.expand(target.shape[: max(0, target.ndim - len(shape))] + shape))
-        return lambda v, step: prox(v.to(dtype), step)
+        return prox if dtype == given else lambda v, step: prox(v.to(dtype), step)
 
     def _prox_for(self, dtype: torch.dtype, target: Tensor) -> Prox:
         raise NotImplementedError
@@ -193,17 +194,21 @@ def _normal_equations(gain: Tensor, target: Tensor, weight: Value) -> tuple[Tens
     return weight * squared_modulus(gain), weight * gain.conj() * target
 
 
-def _shares(step: Value, like: Tensor) -> tuple[Tensor, Tensor]:
+def _shares(step: Value) -> tuple[Value, Value]:
     """1 and step, both over the larger of the two, so that no product with them overflows."""
-    step = step if isinstance(step, Tensor) else like.new_full((), step)
-    stay = step.detach().clamp_min(1).reciprocal()
+    stay = step.detach().clamp_min(1).reciprocal() if isinstance(step, Tensor) else 1 / max(step, 1)
     return stay, step * stay
+
+
+def _blend(start: Value, end: Tensor, stay: Value, move: Value) -> Tensor:
+    """stay · start + move · end."""
+    return add_product(end if not isinstance(move, Tensor) and move == 1 else end * move, stay, start)
 
 
 def _divide(curvature: Tensor, pull: Tensor, v: Tensor, step: Value) -> Tensor:
     """(v + step · pull) / (1 + step · curvature)."""
-    stay, move = _shares(step, curvature)
-    return torch.addcmul(v * stay, pull, move).div_(torch.addcmul(stay, curvature, move))
+    stay, move = _shares(step)
+    return _blend(v, pull, stay, move).div_(_blend(1.0, curvature, stay, move))
 
 
 def _fourier_prox(curvature: Tensor, pull: Tensor, dims: Shape, centered: bool, dtype: torch.dtype) -> Prox:
@@ -257,14 +262,14 @@ def _dense_prox(
     curvature = values.square() * (1.0 if weight is None else weight)
     gain = values * (1.0 if weight is None else weight)
 
-    def shares(step: Value) -> tuple[Tensor, Tensor]:
-        return (
-            ((values == 0).to(values.dtype), values.new_ones(())) if weight is None else _shares(step, values)
-        )
+    unconstrained = (values == 0).to(values.dtype)
+
+    def shares(step: Value) -> tuple[Value, Value]:
+        return (unconstrained, 1.0) if weight is None else _shares(step)
 
     def solve(v: Tensor, pull: Tensor, step: Value) -> Tensor:
         (stay, move), start = shares(step), times(right, v)
-        end = torch.addcmul(start * stay, pull, move) / torch.addcmul(stay, curvature, move)
+        end = _blend(start, pull, stay, move) / _blend(1.0, curvature, stay, move)
         return times(back, end) if m >= n else v + times(back, end - start)
 
     if not (matrix.requires_grad and torch.is_grad_enabled()):
@@ -274,7 +279,7 @@ def _dense_prox(
     def multiplier(v: Tensor, target: Tensor, step: Value) -> Tensor:
         """λ = step · weight · (target − Mx), without that cancellation; x = v + Mᴴλ."""
         (stay, move), inside = shares(step), times(left.mH, target)
-        force = move * (inside - values * times(right, v)) / torch.addcmul(stay, curvature, move)
+        force = move * (inside - values * times(right, v)) / _blend(1.0, curvature, stay, move)
         if weight is None:
             return times(left, force)
         deficient = (values > 0).sum(-2 if columns else -1, keepdim=True) < m

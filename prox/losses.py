@@ -5,6 +5,7 @@ from torch import Tensor
 
 from .arguments import Value, check_finite, check_nonnegative, check_nonzero, check_real
 from .arithmetic import (
+    add_product,
     as_tensor,
     clamp,
     indicator_value,
@@ -17,7 +18,7 @@ from .arithmetic import (
 )
 from .base import Function
 from .norms import clip_modulus, soft_threshold
-from .quadratic import center_term, contract, quadratic_conjugate, tilt
+from .quadratic import center_term, conjugate_share, contract, quadratic_conjugate, tilt
 
 
 class Huber(Function):
@@ -38,13 +39,14 @@ class Huber(Function):
         check_finite("center", self.center)
 
     def forward(self, x: Tensor) -> Tensor:
+        self._check_input(x)
         distance = minus(x, self.center).abs()
         slope = clamp(distance, None, self.delta)
         return (self.weight * slope * (distance - slope / 2)).sum()
 
     def prox(self, v: Tensor, step: Value) -> Tensor:
         self._check_input(v, step)
-        stiffness, center, delta = times(step, self.weight), self.center, self.delta
+        stiffness, center, delta = times(step, self.weight, v), self.center, self.delta
         residual, reach = minus(v, center), stiffness * delta
         far = residual.abs() > reach + delta
         return torch.where(far, v - reach * residual.sgn(), contract(v, stiffness, center))
@@ -54,7 +56,7 @@ class Huber(Function):
         return quadratic_conjugate(y, self.weight) + bound + center_term(y, self.center)
 
     def _conjugate_prox(self, v: Tensor, step: Value) -> Tensor:
-        free = tilt(v, step, self.center) * (self.weight / (self.weight + step))
+        free = tilt(v, step, self.center) * conjugate_share(self.weight, step, v)
         return keep_nonfinite(clip_modulus(free, self.weight * self.delta), v)
 
 
@@ -74,18 +76,19 @@ class ElasticNet(Function):
         check_nonnegative("l2", self.l2)
 
     def forward(self, x: Tensor) -> Tensor:
+        self._check_input(x)
         return (self.l1 * x.abs() + self.l2 / 2 * squared_modulus(x)).sum()
 
     def prox(self, v: Tensor, step: Value) -> Tensor:
         self._check_input(v, step)
-        return soft_threshold(v, times(step, self.l1)) / (times(step, self.l2) + 1)
+        return soft_threshold(v, times(step, self.l1, v)) / (times(step, self.l2, v) + 1)
 
     def _conjugate_value(self, y: Tensor) -> Tensor:
         return quadratic_conjugate(soft_threshold(y, self.l1), self.l2)
 
     def _conjugate_prox(self, v: Tensor, step: Value) -> Tensor:
         clipped = clip_modulus(v, self.l1)
-        return clipped + (v - clipped) * (self.l2 / (self.l2 + step))
+        return clipped + (v - clipped) * conjugate_share(self.l2, step, v)
 
 
 def _positive_root(a: Tensor, scale: Value, counts: Value) -> Tensor:
@@ -94,8 +97,6 @@ def _positive_root(a: Tensor, scale: Value, counts: Value) -> Tensor:
     # Far below any usable number, this only turns 0/0 into 0.
     floor = precision.tiny / precision.eps
     scale, counts = as_tensor(scale + floor, a), as_tensor(counts, a)
-    if not counts.is_floating_point():
-        counts = counts.to(a.dtype)
     positive = a.relu()
     half = positive - a / 2 + floor
     larger = half + torch.hypot(half, scale.sqrt() * root(counts))
@@ -130,7 +131,7 @@ class KullbackLeibler(Function):
 
     def prox(self, v: Tensor, step: Value) -> Tensor:
         self._check_input(v, step)
-        scale = times(step, self.weight)
+        scale = times(step, self.weight, v)
         return keep_nonfinite(_positive_root(v - scale, scale, self.counts), v)
 
     def _conjugate_value(self, y: Tensor) -> Tensor:
@@ -141,7 +142,7 @@ class KullbackLeibler(Function):
 
     def _conjugate_prox(self, v: Tensor, step: Value) -> Tensor:
         weight = self.weight
-        return keep_nonfinite(weight - _positive_root(weight - v, step * weight, self.counts), v)
+        return keep_nonfinite(weight - _positive_root(weight - v, times(step, weight, v), self.counts), v)
 
 
 class Hinge(Function):
@@ -163,8 +164,6 @@ class Hinge(Function):
     def _pushes(self, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The kink, and the least and greatest of −∂h."""
         labels = as_tensor(self.labels, like)
-        if not labels.is_floating_point():
-            labels = labels.to(like.dtype)
         return 1 / labels, self.weight * labels.clamp_max(0), self.weight * labels.clamp_min(0)
 
     def forward(self, x: Tensor) -> Tensor:
@@ -174,7 +173,7 @@ class Hinge(Function):
     def prox(self, v: Tensor, step: Value) -> Tensor:
         self._check_input(v, step)
         kink, down, up = self._pushes(v)
-        return keep_nonfinite(clamp(kink, v + step * down, v + step * up), v)
+        return clamp(kink, add_product(v, step, down), add_product(v, step, up))
 
     def _conjugate_value(self, y: Tensor) -> Tensor:
         kink, down, up = self._pushes(y)

@@ -56,7 +56,7 @@ class L1(Function):
 
     def prox(self, v: Tensor, step: Value) -> Tensor:
         self._check_input(v, step)
-        threshold, center = times(step, self.weight), self.center
+        threshold, center = times(step, self.weight, v), self.center
         if not self.nonnegative:
             return soft_threshold(v, threshold, center)
         free = v - threshold if center is None else soft_threshold(v, threshold, center)
@@ -96,12 +96,13 @@ class _GroupNorm(Function):
         return norm(x, group_axes(x, self.dim, weight=self.weight, step=step))
 
     def forward(self, x: Tensor) -> Tensor:
+        self._check_input(x)
         return (self.weight * self._norm(minus(x, self.center))).sum()
 
     def prox(self, v: Tensor, step: Value) -> Tensor:
         self._check_input(v, step)
         length = self._norm(minus(v, self.center), step)
-        return shrink(v, self.center, ball_factor(length, times(step, self.weight)))
+        return shrink(v, self.center, ball_factor(length, times(step, self.weight, v)))
 
     def _conjugate_value(self, y: Tensor) -> Tensor:
         return indicator_value(within(self._norm(y), self.weight), y) + center_term(y, self.center)

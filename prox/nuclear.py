@@ -1,9 +1,12 @@
 """The nuclear norm and singular value thresholding."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
-from .arguments import Value, check_nonnegative, group_axes
+from ..operators.autodiff import is_traced
+from .arguments import Value, check_fits, check_nonnegative, group_axes
 from .arithmetic import as_tensor, indicator_value, ratio, within
 from .base import Function
 from .isotonic import isotonic, pools
@@ -25,6 +28,10 @@ class Nuclear(Function):
     def validate(self) -> None:
         check_nonnegative("weight", self.weight)
 
+    def _check_parameters(self, v: Tensor) -> None:
+        if isinstance(self.weight, Tensor) and v.ndim >= 2:
+            check_fits("weight, per singular value,", self._weights(v), v.diagonal(dim1=-2, dim2=-1))
+
     def _weights(self, x: Tensor, step: Value | None = None) -> Tensor:
         """The weights, shaped to broadcast against the singular values of x."""
         if x.ndim < 2:
@@ -41,6 +48,7 @@ class Nuclear(Function):
         return weight
 
     def forward(self, x: Tensor) -> Tensor:
+        self._check_input(x)
         weights = self._weights(x)
         finite, flag = _set_aside_nonfinite(x)
         return (weights * torch.linalg.svdvals(finite)).sum() + flag.sum()
@@ -50,7 +58,8 @@ class Nuclear(Function):
         weights = self._weights(v, step)
         threshold = weights * (step.squeeze(-1) if isinstance(step, Tensor) and step.ndim else step)
         finite, flag = _set_aside_nonfinite(v.to(torch.result_type(v, threshold)))
-        return _threshold_singular_values(finite, threshold) + flag
+        x = _threshold_singular_values(finite, threshold) + flag
+        return _FirstOrderOnly.apply(x, v, threshold) if x.requires_grad and not is_traced() else x
 
     def _is_convex(self) -> bool:
         return not (
@@ -75,6 +84,34 @@ class Nuclear(Function):
         values = torch.linalg.svdvals(y)
         budget = (weights + torch.zeros_like(values)).cumsum(-1)
         return indicator_value(within(values.cumsum(-1), budget, budget * min(y.shape[-2:])), y)
+
+
+class _FirstOrderOnly(torch.autograd.Function):
+    """The identity on x, whose gradient raises if it is differentiated again in the `inputs` of x.
+
+    It stays differentiable in the cotangent, which Jacobian-vector products need.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, *inputs: Tensor) -> Tensor:
+        ctx.save_for_backward(*inputs)
+        return x.clone()
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
+        return grad + _Refusal.apply(*ctx.saved_tensors) if torch.is_grad_enabled() else grad, None, None
+
+
+class _Refusal(torch.autograd.Function):
+    """A zero that cannot be differentiated."""
+
+    @staticmethod
+    def forward(ctx: Any, *inputs: Tensor) -> Tensor:
+        return inputs[0].real.new_zeros(())
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> None:
+        raise NotImplementedError("the prox of Nuclear has first derivatives only")
 
 
 def _set_aside_nonfinite(x: Tensor) -> tuple[Tensor, Tensor]:

@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from .arguments import Value, check_finite, check_nonnegative
-from .arithmetic import add_product, as_tensor, indicator_value, minus, ratio, squared_modulus, times
+from .arithmetic import add_product, as_tensor, indicator_value, minus, ratio, squared_modulus, times, widen
 from .base import Function
 
 
@@ -23,6 +23,7 @@ class Linear(Function):
         check_finite("coefficients", self.coefficients)
 
     def forward(self, x: Tensor) -> Tensor:
+        self._check_input(x)
         return (self.coefficients * x.conj()).real.sum()
 
     def prox(self, v: Tensor, step: Value) -> Tensor:
@@ -52,17 +53,18 @@ class SquaredL2(Function):
         check_finite("center", self.center)
 
     def forward(self, x: Tensor) -> Tensor:
+        self._check_input(x)
         return (self.weight * squared_modulus(minus(x, self.center))).sum() / 2
 
     def prox(self, v: Tensor, step: Value) -> Tensor:
         self._check_input(v, step)
-        return contract(v, times(step, self.weight), self.center)
+        return contract(v, times(step, self.weight, v), self.center)
 
     def _conjugate_value(self, y: Tensor) -> Tensor:
         return quadratic_conjugate(y, self.weight) + center_term(y, self.center)
 
     def _conjugate_prox(self, v: Tensor, step: Value) -> Tensor:
-        return tilt(v, step, self.center) * (self.weight / (self.weight + step))
+        return tilt(v, step, self.center) * conjugate_share(self.weight, step, v)
 
 
 def contract(v: Tensor, stiffness: Value, center: Value | None) -> Tensor:
@@ -70,6 +72,12 @@ def contract(v: Tensor, stiffness: Value, center: Value | None) -> Tensor:
     divisor = stiffness + 1
     # Two shares that are each accurate: lerp loses v when the share of the centre rounds to 1.
     return v / divisor if center is None else add_product(v / divisor, stiffness / divisor, center)
+
+
+def conjugate_share(weight: Value, step: Value, like: Tensor) -> Value:
+    """weight / (weight + step): what the prox of a quadratic's conjugate keeps of its input."""
+    weight = widen(weight, like) if isinstance(weight, Tensor) else weight
+    return weight / (weight + step)
 
 
 def quadratic_conjugate(y: Tensor, weight: Value) -> Tensor:

@@ -40,7 +40,11 @@ class Sum(Function):
         return self._around(None if self.core is None else self.core.prox)(v, step)
 
     def prepare(self) -> Prox:
-        return self._around(None if self.core is None else self.core.prepare())
+        return self._checked_on_failure(self._around(None if self.core is None else self.core.prepare()))
+
+    def _check_parameters(self, v: Tensor) -> None:
+        for part in _parts(self):
+            part._check_parameters(v)
 
     def _around(self, core: Prox | None) -> Prox:
         """The prox of the sum, given that of the core."""
@@ -55,17 +59,13 @@ class Sum(Function):
 
         def prox(v: Tensor, step: Value) -> Tensor:
             if weight is not None:
-                divisor = times(step, weight) + 1
+                divisor = times(step, weight, v) + 1
                 v, step = v / divisor, step / divisor
             if pull is not None:
                 v = add_product(v, step, pull, sign)
             if core is not None:
                 v = core(v, step)
-            if bounds is None:
-                return v
-            if v.is_complex():
-                raise TypeError("Box orders its entries, so it takes no complex input")
-            return keep_nonfinite(clamp(v, *bounds), v)
+            return v if bounds is None else keep_nonfinite(clamp(v, *bounds), v)
 
         return prox
 
@@ -111,7 +111,7 @@ def _pull(quadratic: SquaredL2) -> Value | None:
     if isinstance(quadratic, _Quadratics):
         first, second = _pull(quadratic.first), _pull(quadratic.second)
         return second if first is None else first if second is None else first + second
-    return None if quadratic.center is None else times(quadratic.center, quadratic.weight)
+    return None if quadratic.center is None else quadratic.center * quadratic.weight
 
 
 def _parts(h: Function) -> list[Function]:

@@ -16,6 +16,7 @@ from .arithmetic import (
     norm,
     plus,
     ratio,
+    times,
     within,
 )
 from .base import Function
@@ -146,7 +147,7 @@ class L2Ball(_GroupBall):
 
     def _conjugate_prox(self, v: Tensor, step: Value) -> Tensor:
         v = tilt(v, step, self.center)
-        return shrink(v, None, ball_factor(norm(v, self._axes(v, step)), step * self.radius))
+        return shrink(v, None, ball_factor(norm(v, self._axes(v, step)), times(step, self.radius, v)))
 
 
 class LinfBall(_Ball):
@@ -172,4 +173,4 @@ class LinfBall(_Ball):
         return keep_nonfinite(clamp(v, lower, upper), v)
 
     def _conjugate_prox(self, v: Tensor, step: Value) -> Tensor:
-        return soft_threshold(tilt(v, step, self.center), step * self.radius)
+        return soft_threshold(tilt(v, step, self.center), times(step, self.radius, v))

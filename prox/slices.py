@@ -58,6 +58,7 @@ class _SeparableSum(Function):
         return torch.stack([part(piece) for part, piece in pieces]).sum()
 
     def prox(self, v: Tensor, step: Value) -> Tensor:
+        self._check_input(v, step)
         return self._apply_each([part.prox for part in self.functions], v, step)
 
     def prepare(self) -> Prox:

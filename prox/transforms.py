@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .arguments import Value, check_finite, check_nonnegative, check_nonzero, readable
-from .arithmetic import as_tensor
+from .arithmetic import as_tensor, times
 from .base import Function, Prox, check_function
 from .box import Box
 from .losses import ElasticNet
@@ -38,7 +38,7 @@ class _Transformed(Function):
         return self._around(self.function.prox)(v, step)
 
     def prepare(self) -> Prox:
-        return self._around(self.function.prepare())
+        return self._checked_on_failure(self._around(self.function.prepare()))
 
     def _value_near(self, z: Tensor, size: Tensor) -> Tensor:
         """function(z), forgiving a z that left the domain only by the rounding of numbers of this size."""
@@ -65,7 +65,7 @@ class _Multiple(_Transformed):
         return torch.where(outside, value, self.factor * value.masked_fill(outside, 0)).sum()
 
     def _around(self, inner: Prox) -> Prox:
-        return lambda v, step: inner(v, step * self.factor)
+        return lambda v, step: inner(v, times(step, self.factor, v))
 
     def _conjugate_value(self, y: Tensor) -> Tensor:
         return (self.factor * self.function._conjugate_value(y / self.factor)).sum()
@@ -120,14 +120,9 @@ def multiply(h: Function, factor: Value) -> Function:
         twin = copy.copy(h)
         twin.weight = weight * factor  # type: ignore[operator, assignment]
         return twin
-    kind = (
-        _LinearMultiple
-        if isinstance(h, Linear)
-        else _QuadraticMultiple
-        if isinstance(h, SquaredL2)
-        else _Multiple
-    )
-    return kind(h, factor=factor)
+    if isinstance(h, Linear):
+        return _LinearMultiple(h, factor=factor)
+    return (_QuadraticMultiple if isinstance(h, SquaredL2) else _Multiple)(h, factor=factor)
 
 
 class _Shifted(_Transformed):
@@ -170,8 +165,8 @@ class _ScaledArgument(_Transformed):
 
     def _around(self, inner: Prox) -> Prox:
         factor = self.factor
-        gain = abs(factor) ** 2
-        return lambda v, step: inner(factor * v, gain * step) / factor
+        size = abs(factor)
+        return lambda v, step: inner(factor * v, times(times(step, size, v), size, v)) / factor
 
     def _adjoint_factor(self) -> Value:
         return self.factor.conj() if isinstance(self.factor, Tensor) else self.factor.conjugate()
@@ -202,7 +197,11 @@ class _Conjugate(_Transformed):
             if isinstance(part, Nuclear) and readable(part.weight) and not part._is_convex():
                 raise ValueError("conjugate needs a convex function, but this Nuclear has weights that rise")
 
+    def _check_parameters(self, v: Tensor) -> None:
+        self.function._check_parameters(v)
+
     def forward(self, x: Tensor) -> Tensor:
+        self._check_input(x)
         return self.function._conjugate_value(x)
 
     def _around(self, inner: Prox) -> Prox:
@@ -210,7 +209,7 @@ class _Conjugate(_Transformed):
 
     def prepare(self) -> Prox:
         if type(self.function)._conjugate_prox is not Function._conjugate_prox:
-            return self.function._conjugate_prox
+            return self._checked_on_failure(self.function._conjugate_prox)
         inner = self.function.prepare()
         return lambda v, step: v - step * inner(v / step, 1 / step)
 
