@@ -42,8 +42,8 @@ def check_adjoint(
             worst = max(worst, _mismatch(x, image, y, back))
             if worst > tol:
                 raise ValueError(
-                    f"{name} fails the adjoint test: <Kx, y> and <x, K.H y> differ by {worst:.2g} of their size, "
-                    f"above tol={tol:.2g}. {_cause(operator, x, image, y, back, tol)}"
+                    f"{name} fails the adjoint test: <Kx, y> and <x, K.H y> differ by {worst:.2g} "
+                    f"of their size, above tol={tol:.2g}. {_cause(operator, x, image, y, back, tol)}"
                 )
     return worst
 

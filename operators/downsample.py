@@ -35,7 +35,9 @@ class Downsample(LinearOperator):
         self._steps = tuple(steps)
 
     def _samples(self, x: Tensor) -> Tensor:
-        return x[(..., *(slice(None, None, step) for step in self._steps))]
+        return x[
+            (slice(None),) * (x.ndim - len(self._steps)) + tuple(slice(None, None, n) for n in self._steps)
+        ]
 
     def matvec(self, x: Tensor) -> Tensor:
         if not self.average:

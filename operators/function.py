@@ -41,7 +41,7 @@ def from_function(
 
 
 class FunctionOperator(LinearOperator):
-    """What `from_function` makes. `example` holds the least dtype, and the device, that the functions need."""
+    """What `from_function` makes. `example` holds the least dtype and the device that the functions need."""
 
     example: Tensor | None
 

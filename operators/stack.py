@@ -23,7 +23,8 @@ class Stack(LinearOperator):
             raise TypeError("Stack takes a list of LinearOperators; put a matrix in Matrix(...)")
         if len({part.in_shape for part in parts}) != 1:
             raise ValueError(
-                f"Stack needs one or more operators of the same in_shape; got {[part.in_shape for part in parts]}"
+                "Stack needs one or more operators of the same in_shape; "
+                f"got {[part.in_shape for part in parts]}"
             )
         self._shapes = [part.out_shape for part in parts]
         self._sizes = [math.prod(shape) for shape in self._shapes]

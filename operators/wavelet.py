@@ -23,7 +23,7 @@ def _filters(name: str) -> tuple[tuple[float, ...], tuple[float, ...]]:
 
 
 def _every_other(x: Tensor, dim: int, start: int, count: int) -> Tensor:
-    return x[(..., slice(start, start + 2 * count - 1, 2), *(slice(None),) * (-dim - 1))]
+    return x[(slice(None),) * (x.ndim + dim) + (slice(start, start + 2 * count - 1, 2),)]
 
 
 class Wavelet(FixedOperator):
@@ -48,7 +48,9 @@ class Wavelet(FixedOperator):
         if not isinstance(levels, Integral) or levels < 1:
             raise ValueError(f"levels must be a whole number, at least 1; got {levels}")
         self.levels = int(levels)
-        self._bands = [tuple(-(-sizes[dim] // 2**level) for dim in self.dims) for level in range(self.levels)]
+        self._bands: list[Shape] = [
+            tuple(-(-sizes[dim] // 2**level) for dim in self.dims) for level in range(self.levels)
+        ]
 
     def _analyse(self, x: Tensor, dim: int) -> Tensor:
         half, odd = divmod(x.shape[dim], 2)

@@ -8,6 +8,10 @@ from torch import Tensor
 from .arguments import Value
 
 
+def needs_gradient(*values: Value | None) -> bool:
+    return torch.is_grad_enabled() and any(isinstance(a, Tensor) and a.requires_grad for a in values)
+
+
 def widen(value: Tensor, like: Tensor) -> Tensor:
     """A parameter in at least the precision of `like`, lest its products with the step be rounded afresh."""
     if value.dtype == like.dtype:
@@ -19,7 +23,10 @@ def times(step: Value, weight: Value, like: Tensor) -> Value:
     """step · weight, with no tensor call for the usual weight of 1."""
     if isinstance(weight, Tensor):
         return widen(weight, like) * step
-    return step if weight == 1 else step * weight
+    if weight == 1:
+        return step
+    # torch refuses a number that its dtype cannot hold.
+    return step * weight if isinstance(step, Tensor) else min(step * weight, torch.finfo(like.dtype).max)
 
 
 def add_product(x: Tensor, a: Value, b: Value, sign: int = 1) -> Tensor:
@@ -50,7 +57,7 @@ def clamp(x: Tensor, lower: Value | None, upper: Value | None) -> Tensor:
         return x.clamp(lower, upper)
     if lower is None or upper is None:
         return x.clamp(lower, upper)  # type: ignore[arg-type]
-    if torch.is_grad_enabled() and any(isinstance(a, Tensor) and a.requires_grad for a in (x, lower, upper)):
+    if needs_gradient(x, lower, upper):
         # Where the bounds meet, torch.clamp hands the gradient to x, to the wrong bound or to neither.
         lower, upper = as_tensor(lower, x), as_tensor(upper, x)
         below, above = x < lower, x > upper
@@ -68,6 +75,10 @@ def keep_nonfinite(result: Tensor, v: Tensor) -> Tensor:
     return result.add_(v, alpha=0)
 
 
+def modulus(value: Value) -> Value:
+    return value.abs() if isinstance(value, Tensor) else abs(value)
+
+
 def squared_modulus(x: Tensor) -> Tensor:
     return x.real * x.real + x.imag * x.imag if x.is_complex() else x * x
 
@@ -81,9 +92,11 @@ def root(x: Tensor) -> Tensor:
 
 
 def norm(x: Tensor, axes: tuple[int, ...]) -> Tensor:
-    """The ℓ2 norm over `axes`, which are kept."""
+    """The ℓ2 norm over `axes`, which are kept. In units of the largest entry, no square overflows."""
+    tiny = torch.finfo(x.dtype).tiny
+    unit = x.detach().abs().amax(axes, keepdim=True).clamp(tiny, 1 / tiny)
     # On a CPU, vector_norm is slow across leading axes and loses digits on long float32 sums.
-    return root(squared_modulus(x).sum(axes, keepdim=True))
+    return unit * root(squared_modulus(x * unit.reciprocal()).sum(axes, keepdim=True))
 
 
 def ball_factor(length: Tensor, radius: Value) -> Tensor:
@@ -91,7 +104,7 @@ def ball_factor(length: Tensor, radius: Value) -> Tensor:
     return torch.div(radius, clamp(length, radius + torch.finfo(length.dtype).tiny, None))
 
 
-def ratio(a: Tensor, b: Tensor) -> Tensor:
+def ratio(a: Value, b: Tensor) -> Tensor:
     """a / b, and 0 where b is 0."""
     zero = b == 0
     return torch.where(zero, 0, a / b.masked_fill(zero, 1))

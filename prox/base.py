@@ -40,11 +40,16 @@ class Function(nn.Module):
 
     def prox(self, v: Tensor, step: Value) -> Tensor:
         """The prox at v, as a new tensor. `step` is a number or a tensor that broadcasts against v."""
+        self._check_input(v, step)
+        return self._prox(v, step)
+
+    def _prox(self, v: Tensor, step: Value) -> Tensor:
+        """The formula alone. On a small input the checks would cost as much as it does."""
         raise NotImplementedError(f"{type(self).__name__} must define prox(v, step)")
 
     def prepare(self) -> Prox:
         """The prox for one solve, during which the parameters stay fixed and work on them can be reused."""
-        return self.prox
+        return self._checked_on_failure(self._prox) if type(self).prox is Function.prox else self.prox
 
     def validate(self) -> None:
         """Raise if a parameter is out of range, as it may be after training."""

@@ -32,8 +32,7 @@ class Box(Function):
         self._check_input(x)
         return indicator_value(between(x, self.lower, self.upper), x)
 
-    def prox(self, v: Tensor, step: Value) -> Tensor:
-        self._check_input(v, step)
+    def _prox(self, v: Tensor, step: Value) -> Tensor:
         return keep_nonfinite(clamp(v, self.lower, self.upper), v)
 
     def _conjugate_value(self, y: Tensor) -> Tensor:

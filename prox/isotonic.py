@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+# Up to this many entries the number of torch calls decides the time, and short columns take fewest at once.
+_FEW_ENTRIES, _LONGEST_AT_ONCE = 2048, 256
 # Past this length, log n rounds of sorting cost less than n rounds of means.
 _LONGEST_FOR_MEANS = 512
 # Entries in one tile of columns, so that its three arrays stay in a CPU's cache over all n rounds.
@@ -14,7 +16,7 @@ def isotonic(v: Tensor, axis: int, decreasing: bool) -> Tensor:
     fit = _fit(v.detach(), axis, decreasing)
     if not (v.requires_grad and torch.is_grad_enabled()):
         return fit
-    # The fit is the mean of each pool. Adding the means of a zero that carries v's gradient records just that.
+    # The fit is the mean of each pool. Adding the means of a zero that carries v's gradient records that.
     pool, size = pools(v.detach(), fit, axis)
     sums = torch.zeros_like(fit).scatter_add(axis, pool, v - v.detach())
     return fit + sums.gather(axis, pool) / size
@@ -42,12 +44,24 @@ def _fit(v: Tensor, axis: int, decreasing: bool) -> Tensor:
     if length <= 1 or v.numel() == 0:
         return v.clone()
     moved = v.movedim(axis, 0)
-    method = _fit_by_means if length <= _LONGEST_FOR_MEANS else _fit_by_merging
+    if v.numel() <= _FEW_ENTRIES:
+        method = _fit_at_once if length <= _LONGEST_AT_ONCE else _fit_by_merging
+    else:
+        method = _fit_by_means if length <= _LONGEST_FOR_MEANS else _fit_by_merging
     return method(moved.reshape(length, -1), decreasing).reshape(moved.shape).movedim(0, axis).contiguous()
 
 
+def _fit_at_once(columns: Tensor, decreasing: bool) -> Tensor:
+    """fitᵢ = max over j ≤ i of min over k ≥ j of mean(vⱼ … vₖ), down each column, from a table of means."""
+    rows = columns.T
+    counts = rows.new_ones(len(columns), len(columns)).triu_().cumsum(1).clamp_min_(1)
+    # Measured from vⱼ, so that entries already in order stay exactly where they are.
+    means = (rows.unsqueeze(1) - rows.unsqueeze(2)).triu_().cumsum(2).div_(counts)
+    return ((rows + means.amax(2)).cummin(1) if decreasing else (rows + means.amin(2)).cummax(1)).values.T
+
+
 def _fit_by_means(columns: Tensor, decreasing: bool) -> Tensor:
-    """fitᵢ = max over j ≤ i of min over k ≥ j of mean(vⱼ … vₖ), down each column. Work n² per column."""
+    """The same formula, with no table. Work n² per column."""
     length, width = columns.shape
     inner, outer = (
         (Tensor.clamp_min_, Tensor.clamp_max_) if decreasing else (Tensor.clamp_max_, Tensor.clamp_min_)

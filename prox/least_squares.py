@@ -56,7 +56,8 @@ def _obstacle(operator: LinearOperator, weight: Value) -> str | None:
         )
     ndim = len(operator.out_shape)
     if isinstance(weight, Tensor) and math.prod(weight.shape[-ndim:]) > 1:
-        return f"with a {kinds[0].__name__}, weight must be a scalar or one per item, shaped (batch{', 1' * ndim})"
+        shape = f"(batch{', 1' * ndim})"
+        return f"with a {kinds[0].__name__}, weight must be a scalar or one per item, shaped {shape}"
     return None
 
 
@@ -86,20 +87,23 @@ class _Fit(Function):
         batch = v.shape[: v.ndim - len(self.operator.in_shape)]
         super()._check_parameters(v.new_empty(()).expand(batch + self.operator.out_shape))
 
-    def prox(self, v: Tensor, step: Value) -> Tensor:
-        self._check_input(v, step)
-        if not self.separable:
-            group_axes(v, tuple(range(-len(self.operator.in_shape), 0)), step=step)
+    def _prox(self, v: Tensor, step: Value) -> Tensor:
         return self.prepare()(v, step)
 
     def prepare(self) -> Prox:
         prox_for = per_dtype(self._factorise)
-        return self._checked_on_failure(lambda v, step: prox_for(v.dtype)(v, step))
+        coupled = () if self.separable else tuple(range(-len(self.operator.in_shape), 0))
+
+        def prox(v: Tensor, step: Value) -> Tensor:
+            if coupled and isinstance(step, Tensor) and step.numel() > 1:
+                group_axes(v, coupled, step=step)
+            return prox_for(v.dtype)(v, step)
+
+        return self._checked_on_failure(prox)
 
     def _factorise(self, given: torch.dtype) -> Prox:
         tensors = (*self.parameters(), *self.buffers())
-        precision = reduce(torch.promote_types, [t.dtype for t in tensors if t.ndim], given).to_real()
-        dtype = precision.to_complex() if given.is_complex else precision
+        dtype = reduce(torch.promote_types, [t.real.dtype for t in tensors if t.ndim], given)
         target, shape = _at_least(self.target, dtype), self.operator.out_shape
         prox = self._prox_for(dtype, target.expand(target.shape[: max(0, target.ndim - len(shape))] + shape))
         return prox if dtype == given else lambda v, step: prox(v.to(dtype), step)
@@ -143,7 +147,7 @@ class LeastSquares(_Fit):
             return _dense_prox(_at_least(first.matrix, dtype) * scale, first.columns, target, weight, dtype)
         if isinstance(first, Convolution):
             spectrum = torch.fft.fftn(target, dim=first.dims, norm="ortho")
-            transfer = first.transfer(dtype.to_complex())
+            transfer = first.transfer(_complex(dtype))
             # Where the blur removes a frequency, rounding is left, which a long step would divide by.
             size = transfer.detach().abs()
             noise = size <= 2 * torch.finfo(dtype).eps * size.amax(first.dims, keepdim=True)
@@ -185,6 +189,11 @@ class AffineSet(_Fit):
         return _dense_prox(_at_least(self.matrix, dtype), self.operator.columns, target, None, dtype)
 
 
+def _complex(dtype: torch.dtype) -> torch.dtype:
+    # torch.compile cannot trace dtype.to_complex().
+    return torch.promote_types(dtype, torch.complex64)
+
+
 def _at_least(tensor: Tensor, dtype: torch.dtype) -> Tensor:
     return tensor.to(torch.promote_types(tensor.dtype, dtype))
 
@@ -214,7 +223,7 @@ def _divide(curvature: Tensor, pull: Tensor, v: Tensor, step: Value) -> Tensor:
 def _fourier_prox(curvature: Tensor, pull: Tensor, dims: Shape, centered: bool, dtype: torch.dtype) -> Prox:
     """The prox of a quadratic that is diagonal in the unitary Fourier basis."""
     curvature = curvature.reshape((1,) * (-dims[0] - curvature.ndim) + curvature.shape)
-    pull, sizes = pull.to(dtype.to_complex()), [pull.shape[dim] for dim in dims]
+    pull, sizes = pull.to(_complex(dtype)), [pull.shape[dim] for dim in dims]
     if centered:
         curvature, pull = torch.fft.ifftshift(curvature, dims), torch.fft.ifftshift(pull, dims)
     forward, inverse = torch.fft.fftn, torch.fft.ifftn

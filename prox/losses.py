@@ -44,8 +44,7 @@ class Huber(Function):
         slope = clamp(distance, None, self.delta)
         return (self.weight * slope * (distance - slope / 2)).sum()
 
-    def prox(self, v: Tensor, step: Value) -> Tensor:
-        self._check_input(v, step)
+    def _prox(self, v: Tensor, step: Value) -> Tensor:
         stiffness, center, delta = times(step, self.weight, v), self.center, self.delta
         residual, reach = minus(v, center), stiffness * delta
         far = residual.abs() > reach + delta
@@ -79,8 +78,7 @@ class ElasticNet(Function):
         self._check_input(x)
         return (self.l1 * x.abs() + self.l2 / 2 * squared_modulus(x)).sum()
 
-    def prox(self, v: Tensor, step: Value) -> Tensor:
-        self._check_input(v, step)
+    def _prox(self, v: Tensor, step: Value) -> Tensor:
         return soft_threshold(v, times(step, self.l1, v)) / (times(step, self.l2, v) + 1)
 
     def _conjugate_value(self, y: Tensor) -> Tensor:
@@ -129,8 +127,7 @@ class KullbackLeibler(Function):
         inside = (x > 0) | ((x == 0) & (counts * self.weight == 0))
         return (self.weight * terms).sum() + indicator_value(inside, x)
 
-    def prox(self, v: Tensor, step: Value) -> Tensor:
-        self._check_input(v, step)
+    def _prox(self, v: Tensor, step: Value) -> Tensor:
         scale = times(step, self.weight, v)
         return keep_nonfinite(_positive_root(v - scale, scale, self.counts), v)
 
@@ -170,8 +167,7 @@ class Hinge(Function):
         self._check_input(x)
         return (self.weight * (1 - self.labels * x).relu()).sum()
 
-    def prox(self, v: Tensor, step: Value) -> Tensor:
-        self._check_input(v, step)
+    def _prox(self, v: Tensor, step: Value) -> Tensor:
         kink, down, up = self._pushes(v)
         return clamp(kink, add_product(v, step, down), add_product(v, step, up))
 

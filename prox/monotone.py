@@ -39,7 +39,6 @@ class Monotone(Function):
         ordered = rise <= 0 if self.decreasing else rise >= 0
         return indicator_value(ordered.all() & between(x, self.lower, self.upper).all(), x)
 
-    def prox(self, v: Tensor, step: Value) -> Tensor:
-        self._check_input(v, step)
+    def _prox(self, v: Tensor, step: Value) -> Tensor:
         (axis,) = group_axes(v, self.dim, step=step, lower=self.lower, upper=self.upper)
         return keep_nonfinite(clamp(isotonic(v, axis, self.decreasing), self.lower, self.upper), v)

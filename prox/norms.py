@@ -4,7 +4,19 @@ import torch
 from torch import Tensor
 
 from .arguments import Dim, Value, as_dim, check_finite, check_nonnegative, check_real, group_axes, is_complex
-from .arithmetic import ball_factor, clamp, indicator_value, keep_nonfinite, minus, norm, times, within
+from .arithmetic import (
+    add_product,
+    ball_factor,
+    clamp,
+    indicator_value,
+    keep_nonfinite,
+    minus,
+    needs_gradient,
+    norm,
+    squared_modulus,
+    times,
+    within,
+)
 from .base import Function
 from .quadratic import center_term, tilt
 
@@ -16,8 +28,18 @@ def clip_modulus(v: Tensor, radius: Value) -> Tensor:
 
 def shrink(v: Tensor, center: Value | None, share: Tensor) -> Tensor:
     """Move v the given share of the way to the centre, landing on either end exactly."""
-    kept = v * (1 - share)
-    return kept if center is None else kept + share * center
+    kept = torch.addcmul(v, v, share, value=-1)
+    return kept if center is None else add_product(kept, share, center)
+
+
+def shrink_groups(v: Tensor, threshold: Value, center: Value | None, axes: tuple[int, ...]) -> Tensor:
+    """Move each group of entries along `axes` towards the centre by at most `threshold`."""
+    offset = minus(v, center)
+    if needs_gradient(offset, threshold):
+        return shrink(v, center, ball_factor(norm(offset, axes), threshold))
+    # In units of the threshold, a square that overflows or vanishes still gives the right share.
+    scaled = offset * (threshold + torch.finfo(offset.dtype).tiny) ** -1
+    return shrink(v, center, squared_modulus(scaled).sum(axes, keepdim=True).clamp_min_(1).rsqrt_())
 
 
 def soft_threshold(v: Tensor, threshold: Value, center: Value | None = None) -> Tensor:
@@ -54,8 +76,7 @@ class L1(Function):
         value = (self.weight * minus(x, self.center).abs()).sum()
         return value + indicator_value(x >= 0, x) if self.nonnegative else value
 
-    def prox(self, v: Tensor, step: Value) -> Tensor:
-        self._check_input(v, step)
+    def _prox(self, v: Tensor, step: Value) -> Tensor:
         threshold, center = times(step, self.weight, v), self.center
         if not self.nonnegative:
             return soft_threshold(v, threshold, center)
@@ -99,10 +120,13 @@ class _GroupNorm(Function):
         self._check_input(x)
         return (self.weight * self._norm(minus(x, self.center))).sum()
 
-    def prox(self, v: Tensor, step: Value) -> Tensor:
-        self._check_input(v, step)
-        length = self._norm(minus(v, self.center), step)
-        return shrink(v, self.center, ball_factor(length, times(step, self.weight, v)))
+    def _prox(self, v: Tensor, step: Value) -> Tensor:
+        weight, center = self.weight, self.center
+        if isinstance(center, Tensor) and center.ndim > v.ndim:
+            v = torch.broadcast_tensors(v, center)[0]
+        return shrink_groups(
+            v, times(step, weight, v), center, group_axes(v, self.dim, weight=weight, step=step)
+        )
 
     def _conjugate_value(self, y: Tensor) -> Tensor:
         return indicator_value(within(self._norm(y), self.weight), y) + center_term(y, self.center)

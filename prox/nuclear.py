@@ -53,11 +53,10 @@ class Nuclear(Function):
         finite, flag = _set_aside_nonfinite(x)
         return (weights * torch.linalg.svdvals(finite)).sum() + flag.sum()
 
-    def prox(self, v: Tensor, step: Value) -> Tensor:
-        self._check_input(v, step)
+    def _prox(self, v: Tensor, step: Value) -> Tensor:
         weights = self._weights(v, step)
         threshold = weights * (step.squeeze(-1) if isinstance(step, Tensor) and step.ndim else step)
-        finite, flag = _set_aside_nonfinite(v.to(torch.result_type(v, threshold)))
+        finite, flag = _set_aside_nonfinite(_promoted(v, threshold))
         x = _threshold_singular_values(finite, threshold) + flag
         return _FirstOrderOnly.apply(x, v, threshold) if x.requires_grad and not is_traced() else x
 
@@ -71,7 +70,7 @@ class Nuclear(Function):
         if _varies(weights):
             return v - self.prox(v, 1.0)
         # Moreau's identity has the right gradient, but its value cancels when v is far outside the ball.
-        finite, flag = _set_aside_nonfinite(v.detach().to(torch.result_type(v, weights)))
+        finite, flag = _set_aside_nonfinite(_promoted(v.detach(), weights))
         left, values, right = torch.linalg.svd(finite, full_matrices=False)
         clipped = (left * values.clamp_max(weights.detach()).unsqueeze(-2)) @ right + flag
         if not (torch.is_grad_enabled() and (v.requires_grad or weights.requires_grad)):
@@ -81,7 +80,8 @@ class Nuclear(Function):
 
     def _conjugate_value(self, y: Tensor) -> Tensor:
         weights = self._weights(y)
-        values = torch.linalg.svdvals(y)
+        finite, flag = _set_aside_nonfinite(y)
+        values = torch.linalg.svdvals(finite) + flag.squeeze(-1)
         budget = (weights + torch.zeros_like(values)).cumsum(-1)
         return indicator_value(within(values.cumsum(-1), budget, budget * min(y.shape[-2:])), y)
 
@@ -112,6 +112,11 @@ class _Refusal(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> None:
         raise NotImplementedError("the prox of Nuclear has first derivatives only")
+
+
+def _promoted(v: Tensor, weights: Tensor) -> Tensor:
+    """v in the dtype of v · weights."""
+    return v.to(torch.promote_types(v.dtype, weights.dtype)) if weights.ndim else v
 
 
 def _set_aside_nonfinite(x: Tensor) -> tuple[Tensor, Tensor]:
@@ -153,7 +158,7 @@ def _ordered(shifted: Tensor, threshold: Tensor) -> Tensor:
 
 
 def _slopes(values: Tensor, kept: Tensor, threshold: Tensor, free: Tensor) -> tuple[Tensor, Tensor]:
-    """(fᵢ − fⱼ)/(σᵢ − σⱼ) off the diagonal and (fᵢ + fⱼ)/(σᵢ + σⱼ), with their limits; f = σ − τ where free."""
+    """(fᵢ − fⱼ)/(σᵢ − σⱼ) off the diagonal and (fᵢ + fⱼ)/(σᵢ + σⱼ), with limits; f = σ − τ where free."""
 
     def quotient(sign: int) -> Tensor:
         def pair(a: Tensor) -> Tensor:

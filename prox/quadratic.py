@@ -26,8 +26,7 @@ class Linear(Function):
         self._check_input(x)
         return (self.coefficients * x.conj()).real.sum()
 
-    def prox(self, v: Tensor, step: Value) -> Tensor:
-        self._check_input(v, step)
+    def _prox(self, v: Tensor, step: Value) -> Tensor:
         return add_product(v, step, self.coefficients, -1)
 
     def _conjugate_value(self, y: Tensor) -> Tensor:
@@ -56,8 +55,7 @@ class SquaredL2(Function):
         self._check_input(x)
         return (self.weight * squared_modulus(minus(x, self.center))).sum() / 2
 
-    def prox(self, v: Tensor, step: Value) -> Tensor:
-        self._check_input(v, step)
+    def _prox(self, v: Tensor, step: Value) -> Tensor:
         return contract(v, times(step, self.weight, v), self.center)
 
     def _conjugate_value(self, y: Tensor) -> Tensor:

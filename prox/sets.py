@@ -1,13 +1,10 @@
 """The simplex and the ℓ1, ℓ2 and ℓ∞ balls."""
 
-import math
-
 import torch
 from torch import Tensor
 
 from .arguments import Dim, Value, as_dim, check_finite, check_nonnegative, group_axes, is_complex
 from .arithmetic import (
-    as_tensor,
     ball_factor,
     clamp,
     indicator_value,
@@ -15,33 +12,40 @@ from .arithmetic import (
     minus,
     norm,
     plus,
-    ratio,
     times,
     within,
 )
 from .base import Function
-from .norms import shrink, soft_threshold
+from .norms import shrink_groups, soft_threshold
 from .quadratic import center_term, tilt
+
+
+def _level(v: Tensor, total: Value, axes: tuple[int, ...]) -> Tensor:
+    """The level at which (v − level)₊ sums to `total` over `axes`, which are kept."""
+    if len(axes) > 1:
+        last = tuple(range(-len(axes), 0))
+        rows = v.movedim(axes, last).flatten(-len(axes))[(..., *[None] * (len(axes) - 1))]
+        v = rows.movedim(last, axes)
+    axis = axes[0]
+    counts = torch.arange(1, v.shape[axis] + 1, dtype=v.dtype, device=v.device)
+    counts = counts if axis == -1 else counts.view(-1, *[1] * (-axis - 1))
+    return ((v.sort(axis, descending=True).values.cumsum(axis) - total) / counts).amax(axis, keepdim=True)
 
 
 def _project_simplex(v: Tensor, total: Value, axes: tuple[int, ...]) -> Tensor:
     """(v − level)₊, at the level that makes it sum to `total` over `axes`."""
-    if isinstance(total, Tensor):
-        v = v.expand(torch.broadcast_shapes(v.shape, total.shape))
     # Measuring from the largest entry keeps the digits of a total that is far smaller than v.
-    peak = v.detach().amax(axes, keepdim=True)
-    depth = v - peak
-    size = math.prod([v.shape[axis] for axis in axes])
-    rows = depth.detach().movedim(axes, tuple(range(-len(axes), 0))).reshape(-1, size)
-    budget = total.detach().expand_as(peak).reshape(-1, 1) if isinstance(total, Tensor) else total
-    counts = torch.arange(1, size + 1, dtype=v.dtype, device=v.device)
-    level = ((rows.sort(descending=True).values.cumsum(1) - budget) / counts).amax(1)
-    height = depth - level.reshape(peak.shape)
+    depth = v - v.detach().amax(axes, keepdim=True)
+    with torch.no_grad():
+        level = _level(depth, total, axes)
+    height = depth - level
     # Solving once more on the support removes the level's rounding, and is all that autograd has to see.
     support = (height >= 0).to(height.dtype)
     surplus = (height * support).sum(axes, keepdim=True) - total
-    x = torch.addcmul(height, support, surplus / support.sum(axes, keepdim=True), value=-1).relu() * support
-    return x * ratio(as_tensor(total, x).detach(), x.detach().sum(axes, keepdim=True))
+    x = ((height - surplus / support.sum(axes, keepdim=True)) * support).relu()
+    with torch.no_grad():
+        correction = (total / x.sum(axes, keepdim=True)).nan_to_num_(0, 0)
+    return x * correction
 
 
 class Simplex(Function):
@@ -63,8 +67,7 @@ class Simplex(Function):
         error = x.sum(group_axes(x, self.dim, total=self.total), keepdim=True) - self.total
         return indicator_value((x >= 0) & within(error.abs(), 0, self.total), x)
 
-    def prox(self, v: Tensor, step: Value) -> Tensor:
-        self._check_input(v, step)
+    def _prox(self, v: Tensor, step: Value) -> Tensor:
         return _project_simplex(v, self.total, group_axes(v, self.dim, total=self.total, step=step))
 
     def _conjugate_value(self, y: Tensor) -> Tensor:
@@ -85,7 +88,7 @@ class _Ball(Function):
     def _norm(self, x: Tensor) -> Tensor:
         raise NotImplementedError
 
-    def _dual_norm(self, y: Tensor) -> Tensor:
+    def _dual_norm(self, x: Tensor) -> Tensor:
         raise NotImplementedError
 
     def forward(self, x: Tensor) -> Tensor:
@@ -119,11 +122,10 @@ class L1Ball(_GroupBall):
     def _norm(self, x: Tensor) -> Tensor:
         return x.abs().sum(self._axes(x), keepdim=True)
 
-    def _dual_norm(self, y: Tensor) -> Tensor:
-        return y.abs().amax(self._axes(y), keepdim=True)
+    def _dual_norm(self, x: Tensor) -> Tensor:
+        return x.abs().amax(self._axes(x), keepdim=True)
 
-    def prox(self, v: Tensor, step: Value) -> Tensor:
-        self._check_input(v, step)
+    def _prox(self, v: Tensor, step: Value) -> Tensor:
         offset = minus(v, self.center)
         axes, moduli = self._axes(offset, step), offset.abs()
         surface = plus(offset.sgn() * _project_simplex(moduli, self.radius, axes), self.center)
@@ -138,8 +140,7 @@ class L2Ball(_GroupBall):
 
     _dual_norm = _norm
 
-    def prox(self, v: Tensor, step: Value) -> Tensor:
-        self._check_input(v, step)
+    def _prox(self, v: Tensor, step: Value) -> Tensor:
         offset = minus(v, self.center)
         return _project_round(
             v, self.center, ball_factor(norm(offset, self._axes(offset, step)), self.radius)
@@ -147,7 +148,7 @@ class L2Ball(_GroupBall):
 
     def _conjugate_prox(self, v: Tensor, step: Value) -> Tensor:
         v = tilt(v, step, self.center)
-        return shrink(v, None, ball_factor(norm(v, self._axes(v, step)), times(step, self.radius, v)))
+        return shrink_groups(v, times(step, self.radius, v), None, self._axes(v, step))
 
 
 class LinfBall(_Ball):
@@ -164,8 +165,7 @@ class LinfBall(_Ball):
 
     _dual_norm = _norm
 
-    def prox(self, v: Tensor, step: Value) -> Tensor:
-        self._check_input(v, step)
+    def _prox(self, v: Tensor, step: Value) -> Tensor:
         radius, center = self.radius, self.center
         if v.is_complex() or is_complex(center):
             return _project_round(v, center, ball_factor(minus(v, center).abs(), radius))

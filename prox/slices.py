@@ -21,6 +21,9 @@ class _SeparableSum(Function):
         self.indicator = any(part.indicator for part in parts)
         self.real_only = any(part.real_only for part in parts)
 
+    def _parts(self) -> list[Function]:
+        return [part for part in self.functions if isinstance(part, Function)]
+
     def _axis(self, x: Tensor) -> int:
         (axis,) = group_axes(x, self.dim)
         if x.shape[axis] != sum(self._sizes):
@@ -54,23 +57,23 @@ class _SeparableSum(Function):
         return torch.cat(results, axis)
 
     def forward(self, x: Tensor) -> Tensor:
-        pieces = zip(self.functions, self._split(x, self._axis(x)), strict=True)
+        pieces = zip(self._parts(), self._split(x, self._axis(x)), strict=True)
         return torch.stack([part(piece) for part, piece in pieces]).sum()
 
     def prox(self, v: Tensor, step: Value) -> Tensor:
         self._check_input(v, step)
-        return self._apply_each([part.prox for part in self.functions], v, step)
+        return self._apply_each([part.prox for part in self._parts()], v, step)
 
     def prepare(self) -> Prox:
-        proxes = [part.prepare() for part in self.functions]
+        proxes = [part.prepare() for part in self._parts()]
         return lambda v, step: self._apply_each(proxes, v, step)
 
     def _conjugate_value(self, y: Tensor) -> Tensor:
-        pieces = zip(self.functions, self._split(y, self._axis(y)), strict=True)
+        pieces = zip(self._parts(), self._split(y, self._axis(y)), strict=True)
         return torch.stack([part._conjugate_value(piece) for part, piece in pieces]).sum()
 
     def _conjugate_prox(self, v: Tensor, step: Value) -> Tensor:
-        return self._apply_each([part._conjugate_prox for part in self.functions], v, step)
+        return self._apply_each([part._conjugate_prox for part in self._parts()], v, step)
 
 
 def separable_sum(

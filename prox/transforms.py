@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .arguments import Value, check_finite, check_nonnegative, check_nonzero, readable
-from .arithmetic import as_tensor, times
+from .arithmetic import as_tensor, modulus, times
 from .base import Function, Prox, check_function
 from .box import Box
 from .losses import ElasticNet
@@ -118,7 +118,7 @@ def multiply(h: Function, factor: Value) -> Function:
     if type(h) in (L1, L2, L21, Nuclear, SquaredL2) and isinstance(weight * factor, float):  # type: ignore[operator]
         # Keeping the class lets the solver recognise, say, 0.1 * L21() as total variation.
         twin = copy.copy(h)
-        twin.weight = weight * factor  # type: ignore[operator, assignment]
+        twin.weight = weight * factor  # type: ignore[operator]
         return twin
     if isinstance(h, Linear):
         return _LinearMultiple(h, factor=factor)
@@ -135,7 +135,7 @@ class _Shifted(_Transformed):
 
     def forward(self, x: Tensor) -> Tensor:
         return self._value_near(
-            x - self.center, as_tensor(abs(self.center), x) + x.abs().nan_to_num(posinf=0)
+            x - self.center, as_tensor(modulus(self.center), x) + x.abs().nan_to_num(posinf=0)
         )
 
     def _around(self, inner: Prox) -> Prox:
@@ -165,7 +165,7 @@ class _ScaledArgument(_Transformed):
 
     def _around(self, inner: Prox) -> Prox:
         factor = self.factor
-        size = abs(factor)
+        size = modulus(factor)
         return lambda v, step: inner(factor * v, times(times(step, size, v), size, v)) / factor
 
     def _adjoint_factor(self) -> Value:
@@ -176,7 +176,7 @@ class _ScaledArgument(_Transformed):
 
     def _conjugate_prox(self, v: Tensor, step: Value) -> Tensor:
         factor = self._adjoint_factor()
-        return factor * self.function._conjugate_prox(v / factor, step / abs(factor) ** 2)
+        return factor * self.function._conjugate_prox(v / factor, step / modulus(factor) ** 2)
 
 
 def scale_argument(h: Function, factor: Value) -> Function:

@@ -174,7 +174,12 @@ def test_nothing_is_read_back_from_the_device(name):
         run_both_ways(K, "cuda")
 
 
-@pytest.mark.parametrize("name", OPERATORS)
+# Tracing is slow, so these stand for the code that the rest share.
+TRACED = ["sparse", "mri", "algebra", "flat stack", "function", "labels", "subsample", "radon", "wavelet"]
+TRACED += ["convolution reflect direct", "convolution zero fft", "SymmetrizedGradient neumann"]
+
+
+@pytest.mark.parametrize("name", TRACED)
 def test_traces_as_one_graph(name):
     K = OPERATORS[name]((2, 3), random(torch.float32))
     x = torch.randn(2, *K.in_shape, requires_grad=True)
