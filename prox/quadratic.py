@@ -1,5 +1,6 @@
 """Linear and quadratic functions, which fold into the prox of another function."""
 
+import torch
 from torch import Tensor
 
 from .arguments import Value, check_finite, check_nonnegative
@@ -67,6 +68,8 @@ class SquaredL2(Function):
 
 def contract(v: Tensor, stiffness: Value, center: Value | None) -> Tensor:
     """(v + stiffness · center) / (1 + stiffness)."""
+    if isinstance(stiffness, Tensor):
+        stiffness = stiffness.clamp_max(torch.finfo(stiffness.dtype).max)
     divisor = stiffness + 1
     # Two shares that are each accurate: lerp loses v when the share of the centre rounds to 1.
     return v / divisor if center is None else add_product(v / divisor, stiffness / divisor, center)

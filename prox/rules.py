@@ -1,10 +1,12 @@
 """Sums of functions whose prox is still exact."""
 
+from functools import partial
 from itertools import chain
 
 import torch
 from torch import Tensor, nn
 
+from ..operators.autodiff import per_dtype
 from .arguments import Value, readable
 from .arithmetic import add_product, clamp, keep_nonfinite, ratio, times
 from .base import Function, Prox, refuse_sum
@@ -56,9 +58,11 @@ class Sum(Function):
         if linear is not None:
             pull, sign = (linear.coefficients, -1) if pull is None else (pull - linear.coefficients, 1)
         bounds = None if box is None else (box.lower, box.upper)
+        longest = per_dtype(partial(_longest_step, 0.0 if weight is None else weight))
 
         def prox(v: Tensor, step: Value) -> Tensor:
             if weight is not None:
+                step = _smaller(step, longest(v.dtype))
                 divisor = times(step, weight, v) + 1
                 v, step = v / divisor, step / divisor
             if pull is not None:
@@ -68,6 +72,20 @@ class Sum(Function):
             return v if bounds is None else keep_nonfinite(clamp(v, *bounds), v)
 
         return prox
+
+
+def _longest_step(weight: Value, dtype: torch.dtype) -> Value:
+    """The step past which step · weight would overflow. The prox has long stopped changing by then."""
+    most = torch.finfo(dtype).max / 4
+    if not isinstance(weight, Tensor):
+        return most / max(weight, 1)
+    return most / weight.detach().to(torch.promote_types(weight.dtype, dtype)).real.clamp_min(1)
+
+
+def _smaller(a: Value, b: Value) -> Value:
+    if isinstance(a, Tensor):
+        return a.clamp_max(b if isinstance(b, Tensor) else min(b, torch.finfo(a.dtype).max))
+    return b.clamp_max(a) if isinstance(b, Tensor) else min(a, b)
 
 
 class _Linears(Linear):

@@ -394,10 +394,11 @@ class CountCalls(TorchFunctionMode):
 
 @pytest.mark.parametrize(
     ("name", "most"),
-    [("l1", 2), ("linear", 1), ("box", 2), ("squared l2", 5), ("l21", 9), ("l1 + quadratic + box", 12)],
+    [("l1", 2), ("linear", 1), ("box", 2), ("squared l2", 6), ("l21", 9), ("l1 + quadratic + box", 13)],
 )
 def test_a_prepared_prox_makes_few_calls(name, most):
     prepared, v = build(name).prepare(), point()
+    prepared(v, 0.7)
     with CountCalls() as calls:
         prepared(v, 0.7)
     assert 0 < calls.count <= most

@@ -30,6 +30,23 @@ def test_rules_follow_their_parameters():
     assert_close(h.prepare()(v, 1.0), torch.tensor([1.0]))
 
 
+@pytest.mark.parametrize("weight", [1e12, torch.tensor(1e12), torch.full((2,), 1e12)])
+@pytest.mark.parametrize("step", [1e30, torch.tensor(1e30)])
+def test_a_stiff_quadratic_and_a_long_step_do_not_overflow(weight, step):
+    center = torch.tensor([-1.0, 2.0])
+    quadratic = prox.SquaredL2(weight, center)
+    assert_close(quadratic.prox(torch.ones(2), step), center)
+    assert_close((quadratic + prox.L1(5e11)).prox(torch.ones(2), step), torch.tensor([-0.5, 1.5]))
+
+
+def test_a_sum_keeps_the_precision_of_its_input():
+    h = prox.SquaredL2(torch.tensor(2.0, dtype=torch.float64), 1.0) + prox.L1()
+    assert_close(h.prox(torch.ones(2), torch.ones(1)), torch.full((2,), 2 / 3))
+    assert_close(
+        h.float().prox(torch.ones(2).double(), 0.1), torch.full((2,), 1.1 / 1.2, dtype=torch.float64)
+    )
+
+
 def test_prepare_respects_a_subclass():
     class Doubled(prox.L1):
         def prox(self, v, step):
