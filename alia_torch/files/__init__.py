@@ -1,4 +1,4 @@
-"""Reading and writing images, arrays and tables. No bit depth is lost in silence, and nothing is unpickled."""
+"""Images, arrays and tables in files. No bit depth is lost in silence, and nothing is unpickled."""
 
 from alia_torch.files.reading import read_array, read_image
 from alia_torch.files.writing import write_image

@@ -1,13 +1,15 @@
 """NumPy's and MATLAB's files. Only plain numbers are read from them, so nothing is unpickled."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
 
 from alia_torch.files import memory
+
+Fits = Callable[[tuple[int, ...]], bool]
 
 _MATLAB_NUMBERS = {"double", "single", "logical"} | {f"{u}int{n}" for u in ("", "u") for n in (8, 16, 32, 64)}
 
@@ -55,19 +57,23 @@ def write_mat(file: BinaryIO, array: np.ndarray) -> None:
     scipy.io.savemat(file, {"image": array})
 
 
-def choose(variables: Mapping[str, np.ndarray], name: str | None, filename: str) -> np.ndarray:
-    """The variable `name`, or else the only matrix, or else the only vector."""
-    if name in variables:
+def choose(variables: Mapping[str, np.ndarray], name: str | None, filename: str, fits: Fits) -> np.ndarray:
+    """The variable `name`, or else the only one that suits best: one that `fits`, a matrix, a vector."""
+    if name is not None and name in variables:
         return variables[name]
     if not variables:
         raise ValueError("it holds no array of numbers; structs, cells and sparse matrices are not read")
-    ranks = {key: min(sum(size > 1 for size in value.shape), 2) for key, value in variables.items()}
+    ranks = {
+        key: (fits(value.shape), min(sum(size > 1 for size in value.shape), 2))
+        for key, value in variables.items()
+    }
     best = [key for key, rank in ranks.items() if rank == max(ranks.values())]
     if name is None and len(best) == 1:
         return variables[best[0]]
     listing = ", ".join(f"{key} {value.shape}" for key, value in variables.items())
     problem = "it holds several arrays" if name is None else f"it has no array {name}"
-    raise ValueError(f"{problem}; name one of {listing}, as in {filename}:{best[0]}")
+    largest = max(best, key=lambda key: variables[key].size)
+    raise ValueError(f"{problem}; name one of {listing}, as in {filename}:{largest}")
 
 
 def _read_hdf5_mat(path: Path) -> dict[str, np.ndarray]:

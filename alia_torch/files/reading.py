@@ -50,19 +50,19 @@ def read_picture(file: FileName, axes: str | None = None) -> Picture:
     if contents.picture is not None and axes is None:
         return contents.picture
     with naming(file):
-        if contents.picture is not None:
-            return replace(Picture.of(contents.array, axes or ""), white=contents.picture.white)
-        return Picture.of(contents.array, axes or guess_axes(contents.array.shape, contents.stack_axes))
+        axes = axes or guess_axes(contents.array.shape, contents.stack_axes)
+        return Picture.of(contents.array, axes, white=contents.picture.white if contents.picture else None)
 
 
-def read_contents(file: FileName) -> Contents:
+def read_contents(file: FileName, fits: arrays.Fits = lambda shape: True) -> Contents:
+    """`fits` tells by their shapes which of several arrays in a file can be meant."""
     path, variable = split_variable(file)
     if not path.exists():
         raise FileNotFoundError(f"cannot read {path}: there is no such file")
     if not path.is_file():
         raise OSError(f"cannot read {path}: it is {'a folder' if path.is_dir() else 'not a regular file'}")
     with naming(path), _decoder_errors():
-        contents = _decode(path, variable)
+        contents = _decode(path, variable, fits)
         if variable is not None and not contents.variables:
             raise ValueError(f"only .mat and .npz files have named arrays; leave out :{variable}")
         if contents.array.dtype.kind not in "biuf":
@@ -89,7 +89,7 @@ def naming(file: FileName) -> Iterator[None]:
         raise ValueError(f"cannot read {file}: {error}") from error
 
 
-def _decode(path: Path, variable: str | None) -> Contents:
+def _decode(path: Path, variable: str | None, fits: arrays.Fits) -> Contents:
     with path.open("rb") as file:
         start = file.read(128)
     if not start:
@@ -101,11 +101,13 @@ def _decode(path: Path, variable: str | None) -> Contents:
         return Contents(arrays.read_npy(path))
     if start.startswith(b"PK\x03\x04"):
         variables = arrays.read_npz(path)
-        return Contents(arrays.choose(variables, variable, path.name), variables=variables)
+        return Contents(arrays.choose(variables, variable, path.name, fits), variables=variables)
     # MATLAB's version 4 has no signature.
     if start[126:] in (b"IM", b"MI") or (path.suffix.lower() == ".mat" and 0 in start[:4]):
         variables = arrays.read_mat(path)
-        return Contents(arrays.choose(variables, variable, path.name), variables=variables, stack_axes="HWD")
+        return Contents(
+            arrays.choose(variables, variable, path.name, fits), variables=variables, stack_axes="HWD"
+        )
     if re.match(rb"\x80[\x02-\x05]", start):
         raise ValueError("it is a pickle, which is never loaded; save the array with numpy.save")
     table = tables.parse(path.read_bytes())

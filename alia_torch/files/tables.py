@@ -9,10 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+MOST_TITLE_LINES = 20
+
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+|/0*[1-9]\d*)?", re.ASCII)
-_MISSING = re.compile(r"[+-]?(nan|inf|infinity)|na|null|none|#[a-z/0]+[!?]?|[-?]", re.IGNORECASE)
+_MISSING = re.compile(r"[+-]?(nan|inf|infinity)|na|null|none|#[a-z/0]+[!?]?", re.IGNORECASE)
+_UNIT = re.compile(r"-?|%|\(.*\)|[nuμ]m|units?|a\.?u\.?")
 # A spreadsheet's error, such as #N/A, is a cell and not a comment.
-_COMMENT = re.compile(r"""^\s*"?(#(?!N/A|[A-Z/0]+[!?])|%|//).*|\s(#(?!N/A|[A-Z/0]+[!?])|//|%\s*[^\W\d]).*""")
+_COMMENT = re.compile(
+    r"""^\s*"?(#(?!N/A|[A-Z/0]+[!?])|%|//|```).*|\s(#(?!N/A|[A-Z/0]+[!?])|//|%\s*[^\W\d]).*"""
+)
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -45,6 +50,8 @@ def parse(data: bytes) -> Table:
     delimiter = _delimiter(list(lines.values()))
     rows = [_Row(number, _cells(line, delimiter)) for number, line in lines.items()]
     header, body = _split_header(rows)
+    if len(rows) - len(body) > MOST_TITLE_LINES:
+        raise ValueError(f"its numbers start only on line {body[0].line}; put # in front of the lines above")
     width = len(body[0].cells)
     for row in body:
         if len(row.cells) != width:
@@ -55,12 +62,16 @@ def parse(data: bytes) -> Table:
     if header is not None and len(header) == width - 1 and _is_label_column(body, 0, ["", *header]):
         header = ["", *header]
     if header is not None and len(header) != width:
-        header = None
+        if delimiter != " " and len(header) == width + 1 > 2 and all(header):
+            raise ValueError(f"line {body[0].line} has no value under {header[-1]!r}; fill it in")
+        header = None  # a title
     used = [index for index in range(width) if any(row.cells[index] for row in body)]
+    # Only a header makes it plain that words after the numbers are remarks.
+    wordy = [index for index in (used if header else used[:1]) if _is_label_column(body, index, header)]
     labels = None
-    if len(used) > 1 and _is_label_column(body, used[0], header):
-        first = used.pop(0)
-        labels = [row.cells[first] for row in body]
+    if 0 < len(wordy) < len(used):
+        labels = [row.cells[wordy[0]] for row in body]
+        used = [index for index in used if index not in wordy]
     body = [_Row(row.line, [row.cells[index] for index in used]) for row in body]
     _refuse_bad_cells(body)
     _refuse_unclear_marks(body, delimiter)
@@ -85,23 +96,19 @@ def _decode(data: bytes) -> str:
 
 
 def _delimiter(lines: list[str]) -> str:
-    """The delimiter that splits the lines into the most numbers, less other cells; " " is any white space."""
+    """The delimiter that gives the most clean rows, then the most numbers; " " is any white space."""
 
     def merit(delimiter: str) -> tuple[int, int]:
         rows = [[cell for cell in _cells(line, delimiter) if cell] for line in lines[-50:]]
-        numeric = [[bool(_NUMBER.fullmatch(cell)) for cell in row] for row in rows]
-        # Next to a name, a number may be part of it, as in "Kaolinite 2".
-        clean = sum(any(row) and all(row[1:]) and (row[0] or not _has_numbers(cells[0], delimiter))
-                    for row, cells in zip(numeric, rows, strict=True) if row)  # fmt: skip
-        return clean, sum(map(sum, numeric))
+        return sum(map(_is_clean, rows)), sum(bool(_NUMBER.fullmatch(cell)) for row in rows for cell in row)
 
     return max(",;\t| ", key=merit)
 
 
-def _has_numbers(cell: str, delimiter: str) -> bool:
-    """Whether `cell` is several numbers, which another delimiter would part."""
-    parts = re.split(r"[;\t|, ]+", cell)
-    return all(_NUMBER.fullmatch(part) for part in parts) or bool(re.search(r"[;\t|]", cell))
+def _is_clean(cells: list[str]) -> bool:
+    """Whether the cells are numbers, perhaps after a name."""
+    named = len(cells) > 1 and re.fullmatch(r"[^\W\d][^;\t|]*", cells[0])
+    return bool(cells) and all(map(_NUMBER.fullmatch, cells[1:] if named else cells))
 
 
 def _cells(line: str, delimiter: str) -> list[str]:
@@ -126,10 +133,11 @@ def _split_header(rows: list[_Row]) -> tuple[list[str] | None, list[_Row]]:
         if row.cells[:1] == [""] and _counts(row.cells[1:]) and rows[-1].cells[0]:
             continue  # pandas numbers the columns, and leaves the corner empty
         starts = filled and re.fullmatch(r"[+-]?[.,]?\d[\d.,]*\w?|[+-]?\d*[.,]\d+\S*", filled[0])
-        if (numbers and numbers == len(filled)) or (
-            len(row.cells) == width and (starts or 2 * numbers >= max(len(filled), 1))
-        ):
-            return rows[index - 1].cells if index else None, rows[index:]
+        if 2 * numbers > len(filled) or (len(row.cells) == width and (starts or (numbers and width < 3))):
+            above = [line.cells for line in rows[:index]]
+            if len(above) > 1 and all(map(_UNIT.fullmatch, above[-1])):
+                above.pop()
+            return above[-1] if above else None, rows[index:]
     for row in rows:
         if any(_NUMBER.fullmatch(cell) for cell in row.cells):
             _refuse_bad_cells([row])
