@@ -1,0 +1,171 @@
+"""alia depth"""
+
+import math
+from argparse import Namespace
+from pathlib import Path
+from typing import Any, cast
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from alia_torch.cli.job import Job, Panel, blank, describe, require_finite
+from alia_torch.cli.messages import note
+from alia_torch.files.picture import Picture
+from alia_torch.files.reading import read_contents, read_picture
+from alia_torch.files.spectra import as_planes
+from alia_torch.files.writing import check_format, write_like
+from alia_torch.imaging import DepthResult, Reconstruction, bad_pixels, depth_from_costs, estimate_depth
+
+DEMO_OUTPUT = Path("motorcycle.pfm")
+DEMO_MAX_DISPARITY = 60
+PNG_SCALE = 256  # KITTI's
+COLOURS = "turbo"
+FLOAT_SUFFIXES = (".pfm", ".npy", ".tif", ".tiff", ".mat")
+
+# Peak memory, in cost volumes and in images.
+FUSED_VOLUMES, PLAIN_VOLUMES, IMAGES = 18, 45, 100
+
+
+class Depth(Job):
+    right: Picture | None = None
+    truth: Tensor | None = None
+
+    def __init__(self, args: Namespace) -> None:
+        super().__init__(args)
+        if args.costs is not None:
+            self.source = as_planes(read_contents(args.costs, lambda s: len(s) == 3), args.costs, args.axes)
+            self.largest = self.source.samples.shape[1] - 1
+        elif args.left is not None:
+            self.source, self.right = _read_pair(args.left, args.right, args.axes)
+            self.largest = args.max_disparity
+        else:
+            self.source, self.right, self.truth = _demo()
+            self.largest = args.max_disparity or DEMO_MAX_DISPARITY
+            self.output = args.output or DEMO_OUTPUT
+        height, width = self.source.samples.shape[-2:]
+        if self.right is not None and self.largest >= width:
+            raise ValueError(f"--max-disparity is {self.largest}, but must be below the width, {width}")
+        self.template = blank((1, height, width), self.dtype)
+        self.colour = args.colour or self.output.parent / f"{self.output.stem}-colour.png"
+        if args.truth is not None:
+            self.truth = _read_truth(args.truth, args.truth_scale, self.template, self.largest)
+
+    def outputs(self) -> list[Path]:
+        return [self.output] if self.args.no_colour else [self.output, self.colour]
+
+    def check(self) -> None:
+        if self.output.suffix.lower() not in (".png", *FLOAT_SUFFIXES):
+            raise ValueError(
+                f"cannot write {self.output}: disparities go to .png or {' '.join(FLOAT_SUFFIXES)}; "
+                "--colour names the picture"
+            )
+        if not self.args.no_colour:
+            check_format(self.colour, blank((3, 1, 1), torch.float32), 8)
+
+    def footprint(self) -> tuple[float, str]:
+        volumes = FUSED_VOLUMES if self.may_fuse else PLAIN_VOLUMES
+        advice = (
+            "use fewer labels or pixels"
+            if self.right is None
+            else "lower --max-disparity or shrink the images"
+        )
+        return self.template.samples.size * (volumes * (self.largest + 1) + IMAGES), advice
+
+    def arguments(self) -> dict[str, Any]:
+        weight = {} if self.args.weight is None else {"weight": self.args.weight}
+        if self.right is None:
+            costs = self.source.tensor(self.dtype, scaled=False)[0]
+            fix = "give a forbidden label a large finite cost"
+            return {"costs": require_finite(costs, self.args.costs, fix), **weight}
+        left = require_finite(self.source.tensor(self.dtype), self.args.left)
+        right = require_finite(self.right.tensor(self.dtype), self.args.right)
+        return {"left": left, "right": right, "max_disparity": self.largest, **weight}
+
+    def recipe(self, **keywords: Any) -> Reconstruction:
+        return depth_from_costs(**keywords) if self.right is None else estimate_depth(**keywords)
+
+    @property
+    def png_scale(self) -> float:
+        """256, or the largest power of two with which the disparities fit 16 bits."""
+        return min(PNG_SCALE, 2 ** math.floor(math.log2(65535 / self.largest)))
+
+    def write(self, result: Reconstruction) -> None:
+        disparity = self.picture(result)
+        if self.output.suffix.lower() == ".png":
+            write_like(self.output, disparity * (self.png_scale / 65535), self.template, 16)
+            if self.png_scale != PNG_SCALE:
+                note(f"{self.output} holds disparity times {self.png_scale}, as {PNG_SCALE} would not fit")
+        else:
+            super().write(result)
+        if not self.args.no_colour:
+            from matplotlib import colormaps
+
+            colours = np.moveaxis(colormaps[COLOURS](disparity[0].numpy() / self.largest)[..., :3], -1, 0)
+            write_like(self.colour, torch.from_numpy(colours), Picture(colours), 8)
+
+    def report(self, result: Reconstruction) -> dict[str, str]:
+        result = cast(DepthResult, result)
+        lines = {"energy": f"{float(result.energy):.7g}", "certified gap": f"{float(result.gap):.2e}"}
+        if self.truth is not None:
+            share = bad_pixels(self.picture(result), self.truth)
+            lines["bad pixels"] = f"{100 * share:.2f} % are more than 1 off"
+        if self.output.suffix.lower() == ".png":
+            lines["PNG values"] = f"disparity times {self.png_scale}"
+        return lines
+
+    def panels(self, result: Reconstruction) -> list[Panel]:
+        limits = 0, self.largest
+        if self.right is None:
+            cheapest = torch.from_numpy(np.asarray(self.source.samples.argmin(1)))
+            before = Panel("cheapest label", cheapest, limits, COLOURS)
+        else:
+            left = self.source.tensor()
+            before = Panel("left", left, (float(left.min()), float(left.max())))
+        panels = [before, Panel("disparity", self.picture(result), limits, COLOURS)]
+        if self.truth is not None:
+            panels.append(Panel("truth", self.truth.where(self.truth != 0, torch.nan), limits, COLOURS))
+        return panels
+
+
+def _read_pair(left_file: str, right_file: str, axes: str | None) -> tuple[Picture, Picture]:
+    left, right = read_picture(left_file, axes), read_picture(right_file, axes)
+    if left.samples.shape != right.samples.shape:
+        raise ValueError(
+            f"the two views must have the same size and channels, but {left_file} is {describe(left)} "
+            f"and {right_file} is {describe(right)}"
+        )
+    if left.is_stack:
+        raise ValueError(f"{left_file} is a stack, but a view must be one image")
+    return left, right
+
+
+def _read_truth(file: str, scale: float | None, template: Picture, largest: int) -> Tensor:
+    picture = read_picture(file)
+    samples = picture.samples
+    # Grey is often saved as colour.
+    if samples.shape[1:] != template.samples.shape[1:] or (
+        len(samples) > 1 and (samples != samples[0]).any()
+    ):
+        raise ValueError(f"the truth must be {describe(template)}, but {file} is {describe(picture)}")
+    stored = picture.tensor(scaled=False)[:1]
+    known = stored[stored.isfinite() & (stored != 0)]
+    if len(known) == 0:
+        raise ValueError(f"{file} has no known pixel: all are 0 or not finite")
+    usual = PNG_SCALE if picture.white == 65535 and known.max() >= PNG_SCALE else 1
+    if scale is None and picture.white is not None and known.max() / usual > 1.5 * largest:
+        raise ValueError(
+            f"{file} holds values up to {float(known.max()):g}, but disparities end at {largest}; "
+            "give the factor by which it is stored with --truth-scale"
+        )
+    return stored / (scale or usual)
+
+
+def _demo() -> tuple[Picture, Picture, Tensor]:
+    """The motorcycle of the Middlebury 2014 data set (Scharstein et al.), as scikit-image ships it."""
+    try:
+        from skimage.data import stereo_motorcycle
+    except ImportError:
+        raise ImportError("the demo's images come with scikit-image; run: pip install scikit-image") from None
+    left, right, truth = stereo_motorcycle()
+    return Picture.of(left, "HWC"), Picture.of(right, "HWC"), torch.tensor(truth)[None]
