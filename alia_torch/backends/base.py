@@ -1,0 +1,61 @@
+"""The seam between the solver and the vector work."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+from alia_torch.backends.model import Array, Blocks, Model
+from alia_torch.backends.rule import Rule
+
+
+@dataclass
+class Snapshot:
+    """The vectors from which a solve goes on. All but the point may be missing."""
+
+    primal: Blocks
+    dual: Blocks
+    direction: Blocks | None = None
+    """d, the dual direction."""
+    pull: Blocks | None = None
+    """Kᴴu as accumulated, for the blocks that have operators. A back end may compute it afresh instead."""
+    mean: Blocks | None = None
+    """The mean of z's blocks and then u's since the last restart."""
+
+
+class Backend(ABC):
+    """Holds the vectors, iterates, and enters the inner products in `table` through `rule.advance`.
+
+    `table` has a row of float64 for each batch item, laid out as `rule` describes. The solver reads it and
+    changes it in place between calls. A step that `advance` does not accept leaves the item's vectors as
+    they were.
+    """
+
+    name: str
+
+    def __init__(self, model: Model, rule: Rule, table: Array) -> None:
+        self.model, self.rule, self.table = model, rule, table
+
+    @abstractmethod
+    def load(self, snapshot: Snapshot) -> None:
+        """Take up these vectors, never to write to them. Without a direction, `restart` comes next."""
+
+    @abstractmethod
+    def restart(self, to_mean: Array) -> None:
+        """Forget the active items' past: after moving those marked to their mean, set d = Wr and mean = point.
+
+        It ends in `advance`, like an iteration in which nothing moved.
+        """
+
+    @abstractmethod
+    def run(self, iterations: int, refresh: bool) -> None:
+        """Iterate. `refresh` asks that an accumulated Kᴴu be computed afresh first, since it drifts."""
+
+    @abstractmethod
+    def measure(self, share: Array) -> tuple[Array, Array]:
+        """Move each item's mean by `share` towards its point v, and return ‖v‖² and ‖v − mean‖².
+
+        Both are (items, blocks + rows).
+        """
+
+    @abstractmethod
+    def snapshot(self) -> Snapshot:
+        """The vectors, which the next call to another method may overwrite."""

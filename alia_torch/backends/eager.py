@@ -1,0 +1,188 @@
+"""The plain back end: any problem, on any device, in ordinary torch calls."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from alia_torch.backends import rule as scalar
+from alia_torch.backends.base import Backend, Snapshot
+from alia_torch.backends.model import Array, Blocks, Model
+from alia_torch.backends.rule import HEADER, TRIAL, Rule, Scalar
+
+
+def _root(value: Tensor) -> Tensor:
+    # The inner `where` keeps the root's infinite slope at zero out of a backward pass.
+    return torch.where(value > 0, torch.where(value > 0, value, 1).sqrt(), 0)
+
+
+ON_TENSORS = scalar.bind(where=torch.where, sqrt=_root)
+
+Columns = list[Scalar]
+"""The table, column by column: floats for one item on the CPU, and otherwise tensors."""
+
+
+class Iterate(NamedTuple):
+    """z, ∇(z), u, r and d; and Kᴴu and Kᴴd for the blocks that have operators."""
+
+    primal: Blocks
+    slope: list[Any]
+    dual: Blocks
+    residual: Blocks
+    direction: Blocks
+    pull: Blocks
+    push: Blocks
+
+
+def step(model: Model, rule: Rule, old: Iterate, columns: Columns) -> tuple[Iterate, Tensor]:
+    """The iterate after the trial step, and its products as (items, products). Nothing is changed in place."""
+    gamma = columns[TRIAL]
+    dual = [
+        _plus(u, model.spread(gamma, i), d)
+        for i, (u, d) in enumerate(zip(old.dual, old.direction, strict=True), model.blocks)
+    ]
+    pull = [_plus(old.pull[j], model.spread(gamma, j), old.push[j]) for j in range(model.explicit)]
+    primal = []
+    for j, (z, slope) in enumerate(zip(old.primal, old.slope, strict=True)):
+        length = model.spread(gamma * columns[HEADER + j], j)
+        v = _plus(z, -length, pull[j]) if j < model.explicit else _plus(z, length, dual[j - model.explicit])
+        primal.append(model.prox(v if slope is None else _plus(v, -length, slope), length, j))
+    return evaluate(model, rule, primal, dual, pull, columns, old)
+
+
+def evaluate(
+    model: Model,
+    rule: Rule,
+    primal: Blocks,
+    dual: Blocks,
+    pull: Blocks,
+    columns: Columns,
+    old: Iterate | None = None,
+) -> tuple[Iterate, Tensor]:
+    """The iterate at a point reached from `old`, or from nowhere, and its products."""
+    slope = model.gradient(primal, None if old is None else old.primal)
+    residual = model.residual(primal)
+    direction = [
+        (r if old is None else r.add(r - old.residual[i], alpha=rule.theta))
+        * model.spread(columns[HEADER + model.blocks + i], model.blocks + i)
+        for i, r in enumerate(residual)
+    ]
+    pushes = [model.adjoint(direction, j) for j in range(model.blocks)]
+    zero = primal[0].new_zeros(model.items, dtype=model.real)
+    products = []
+    for j, (push, g) in enumerate(zip(pushes, slope, strict=True)):
+        move = None if old is None else primal[j] - old.primal[j]
+        bend = None if old is None or g is None else g - old.slope[j]
+        pairs = (push, push), (push, move), (push, bend), (move, move), (move, bend), (bend, bend), (g, g)
+        products += [zero if a is None or b is None else model.dot(a, b) for a, b in pairs]
+    for d, r in zip(direction, residual, strict=True):
+        products += [model.dot(d, d), model.dot(r, r)]
+    new = Iterate(primal, slope, dual, residual, direction, pull, pushes[: model.explicit])
+    return new, model.total(torch.stack(products, 1))
+
+
+def conclude(
+    model: Model, rule: Rule, old: Iterate, new: Iterate, products: Tensor, columns: Columns
+) -> Iterate:
+    """Advance `columns`, a list that is changed in place, and keep `new` where its step is accepted."""
+    if not isinstance(columns[TRIAL], Tensor):
+        return new if scalar.advance(columns, products[0].tolist(), *rule) else old
+    return merge(model, ON_TENSORS.advance(columns, products.unbind(1), *rule), new, old)
+
+
+def merge(model: Model, accepted: Tensor, new: Iterate, old: Iterate) -> Iterate:
+    return Iterate(*(_choose(model, accepted, *pair) for pair in zip(new, old, strict=True)))
+
+
+def _choose(model: Model, mask: Tensor, yes: Sequence[Any], no: Sequence[Any]) -> list[Any]:
+    return [
+        a if a is None else torch.where(mask.reshape(model.batch + (1,) * (a.ndim - len(model.batch))), a, b)
+        for a, b in zip(yes, no, strict=True)
+    ]
+
+
+def _plus(v: Tensor, scale: Scalar, direction: Tensor) -> Tensor:
+    if isinstance(scale, Tensor):
+        return torch.addcmul(v, scale, direction)
+    # As `alpha`, a number beyond the dtype's range would raise instead of overflowing.
+    return v.add(direction, alpha=scale) if abs(scale) < 1e38 else v + direction * scale
+
+
+class Eager(Backend):
+    name = "eager"
+    iterate: Iterate
+    mean: Blocks
+
+    def load(self, snapshot: Snapshot) -> None:
+        model, primal, dual = self.model, snapshot.primal, snapshot.dual
+        self.mean = snapshot.mean or primal + dual
+        if snapshot.direction is None:
+            self.iterate = Iterate(primal, [], dual, [], [], [], [])
+            return
+        self.iterate = Iterate(
+            primal,
+            model.gradient(primal),
+            dual,
+            model.residual(primal),
+            snapshot.direction,
+            snapshot.pull or self._adjoint(dual),
+            self._adjoint(snapshot.direction),
+        )
+
+    def restart(self, to_mean: Array) -> None:
+        model, old = self.model, self.iterate
+        point = old.primal + old.dual
+        if to_mean.any():
+            point = _choose(model, model.tensor(to_mean), self.mean, point)
+        self.mean = _choose(model, model.tensor(self.table[:, scalar.ACTIVE] > 0), point, self.mean)
+        primal, dual = point[: model.blocks], point[model.blocks :]
+
+        def forget(columns: Columns) -> None:
+            new, products = evaluate(model, self.rule, primal, dual, self._adjoint(dual), columns)
+            self.iterate = conclude(model, self.rule, old if old.slope else new, new, products, columns)
+
+        self._with_columns(forget)
+
+    def run(self, iterations: int, refresh: bool) -> None:
+        if refresh:
+            self.iterate = self.iterate._replace(pull=self._adjoint(self.iterate.dual))
+        self._run(iterations)
+
+    def _run(self, iterations: int) -> None:
+        def repeat(columns: Columns) -> None:
+            for _ in range(iterations):
+                new, products = step(self.model, self.rule, self.iterate, columns)
+                self.iterate = conclude(self.model, self.rule, self.iterate, new, products, columns)
+
+        self._with_columns(repeat)
+
+    def measure(self, share: Array) -> tuple[Array, Array]:
+        model, point = self.model, self.iterate.primal + self.iterate.dual
+        sums, means = [], []
+        for index, (v, mean) in enumerate(zip(point, self.mean, strict=True)):
+            means.append(_plus(mean, model.spread(share, index), v - mean))
+            away = v - means[-1]
+            sums += [model.dot(v, v), model.dot(away, away)]
+        self.mean = means
+        both = model.total(torch.stack(sums, 1).detach()).cpu().numpy().astype(np.float64)
+        return both[:, 0::2], both[:, 1::2]
+
+    def snapshot(self) -> Snapshot:
+        now = self.iterate
+        return Snapshot(now.primal, now.dual, now.direction, now.pull, self.mean)
+
+    def _adjoint(self, rows: Blocks) -> Blocks:
+        return [self.model.adjoint(rows, j) for j in range(self.model.explicit)]
+
+    def _with_columns(self, work: Callable[[Columns], None]) -> None:
+        """Lend `work` the table where the vectors are, so that it needs no read-back, and fetch it after."""
+        if self.model.items == 1 and self.model.device.type == "cpu":
+            columns = self.table[0].tolist()
+            work(columns)
+            self.table[0] = columns
+        else:
+            columns = list(self.model.tensor(self.table).unbind(1))
+            work(columns)
+            self.table[:] = torch.stack(columns, 1).detach().cpu().numpy()

@@ -1,0 +1,234 @@
+"""The loop: ten iterations in the back end, then a look at their scalars."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from alia_torch.backends.base import Snapshot
+from alia_torch.backends.model import Array, Blocks
+from alia_torch.backends.rule import ACTIVE, ELAPSED, FAILURES, GAMMA, HEADER
+from alia_torch.solver import diagnosis, restarts
+from alia_torch.solver.options import CHECK_EVERY, Options
+from alia_torch.solver.problem import Problem, Variable
+from alia_torch.solver.result import File, History, Result, Status
+from alia_torch.solver.setup import set_up
+from alia_torch.solver.state import State, squared_residuals, steps
+from alia_torch.solver.stopping import Errors, Stopping, fresh_residuals, largest_residual
+
+_REFRESH_EVERY = 50
+# Each failure quarters the step, so this many have shortened it by 10¹⁸.
+_MOST_FAILURES = 30
+
+
+class Solve:
+    """One call of the solver. `run` iterates until every item has stopped."""
+
+    def __init__(self, problem: Problem, options: Options, x0: Any, init: Result | None) -> None:
+        self.began = time.perf_counter()
+        self.problem, self.options = problem, options
+        with np.errstate(all="ignore"):
+            self.backend, self.ledger, self.iteration, resumed = set_up(problem, options, x0, init)
+        self.model, self.rule, self.table = self.backend.model, self.backend.rule, self.ledger.table
+        self.stopping = Stopping(self.model, self.rule, self.ledger)
+        self.tol = options.tolerance(self.model.real)
+        self.first = self.iteration
+        self.status = np.full(self.model.items, Status.STOPPED, dtype=object)
+        self.counts = np.zeros(self.model.items, dtype=np.int64)
+        self.records: list[tuple[Any, ...]] = []
+        self.active = np.ones(self.model.items, dtype=bool)
+        with np.errstate(all="ignore"):
+            if resumed is None and not options.iterations:
+                now = self.backend.snapshot()
+                self.ledger.sizes = self.backend.measure(np.zeros(self.model.items))[0]
+                resumed = fresh_residuals(self.model, now.primal, now.dual, steps(self.table, self.rule))
+            if resumed is not None:
+                self._judge(resumed)
+        if not options.iterations:
+            self._stop(self.active, Status.ITERATION_LIMIT)
+
+    def run(self, observe: Callable[["Progress"], Any] | None = None) -> None:
+        """`observe` is called after each check, and stops the solve by returning True."""
+        options, last = self.options, self.first + self.options.iterations
+        while self.active.any():
+            with np.errstate(all="ignore"):
+                self._advance(min(last - self.iteration, CHECK_EVERY - self.iteration % CHECK_EVERY))
+            stop = observe is not None and bool(observe(Progress(self)))
+            late = options.time_limit is not None and time.perf_counter() - self.began > options.time_limit
+            if options.group is not None:
+                # Every rank must stop at the same check.
+                stop, late = self.model.total(self.model.tensor(np.array([stop, late], dtype=float))).tolist()
+            if stop or late or self.iteration >= last:
+                why = Status.STOPPED if stop else Status.TIME_LIMIT if late else Status.ITERATION_LIMIT
+                self._stop(self.active, why)
+
+    def _advance(self, count: int) -> None:
+        ledger = self.ledger
+        if self.options.automatic and self.rule.rows and self.iteration and self.iteration % CHECK_EVERY == 0:
+            restarts.consider(self.backend, ledger, self.errors.coarse)
+        self.backend.run(count, refresh=self.iteration > 0 and self.iteration % _REFRESH_EVERY == 0)
+        self.iteration += count
+        self.counts += count * self.active
+
+        # A check that only `max_iter` causes leaves no trace, so that a resumed run equals an unbroken one.
+        regular = self.active & (self.iteration % CHECK_EVERY == 0)
+        ledger.checks += regular
+        ledger.period += regular
+        ledger.sizes, ledger.spreads = self.backend.measure(regular / (ledger.period + 1))
+        step = steps(self.table, self.rule)
+        ledger.peak_steps = np.where(
+            regular[:, None], np.maximum(step, 0.9 * ledger.peak_steps), ledger.peak_steps
+        )
+        self._judge(squared_residuals(self.table, self.rule))
+        if self.table[:, FAILURES].any():
+            self._stop(self.table[:, FAILURES] >= _MOST_FAILURES, Status.NON_FINITE)
+        checks, rest = divmod(self.iteration, CHECK_EVERY)
+        # At checks 1, 2, 3, 4, 6, 8, 12, 16 …
+        if self.tol and not rest and checks // (checks & -checks) in (1, 3):
+            self._diagnose()
+
+    def _judge(self, residuals: Array) -> None:
+        self.errors = self.stopping.errors(residuals)
+        self.error = self._error(self.errors)
+        sigma = self.table[:, HEADER + self.rule.blocks] / self.table[:, HEADER] * bool(self.rule.rows)
+        step = self.table[:, GAMMA] * self.table[:, HEADER]
+        self.records.append((self.iteration, self.errors.primal, self.errors.dual, self.error, step, sigma))
+        if self.tol:
+            # With no step since a restart, the products say nothing of the dual residual.
+            self._stop((self.error <= self.tol) & (self.table[:, ELAPSED] > 0), Status.CONVERGED)
+
+    def _error(self, errors: Errors) -> Array:
+        """What `tol` bounds."""
+        if self.options.stopping == "paper":
+            error = np.maximum(errors.primal, errors.dual) / 100
+            if not (self.active & (error <= self.tol)).any():
+                return error
+            now = self.backend.snapshot()
+            return np.maximum(
+                error, largest_residual(self.model, now.primal, now.dual, steps(self.table, self.rule))
+            )
+        certificate = getattr(self.problem, "certificate", None)
+        if certificate is None or not self.tol:
+            return errors.relative
+        error = certificate(*self.variables(self.backend.snapshot()))
+        return error.detach().cpu().numpy().astype(np.float64).reshape(self.model.items)
+
+    def _diagnose(self) -> None:
+        residuals = np.stack([self.errors.primal, self.errors.dual], 1)
+        stalled = self.active[:, None] & (residuals > 0.9 * self.ledger.marks)
+        self.ledger.marks = np.where(self.active[:, None], residuals, self.ledger.marks)
+        tests = (diagnosis.infeasible, Status.INFEASIBLE), (diagnosis.unbounded, Status.UNBOUNDED)
+        for suspects, relative, (test, status) in zip(stalled.T, self.errors.parts, tests, strict=True):
+            suspects = suspects & (relative > max(self.tol, 1000 * self.stopping.eps))
+            if suspects.any() and not hasattr(self.problem, "certificate"):
+                self._stop(
+                    suspects & test(self.model, self.rule, self.ledger, self.backend.snapshot()), status
+                )
+
+    def _stop(self, items: Array, status: Status) -> None:
+        self.status[items & self.active] = status
+        self.active = self.active & ~items
+        self.table[:, ACTIVE] = self.active
+
+    def variables(self, now: Snapshot) -> tuple[Variable, Variable, Variable]:
+        """x, y and u as the problem gives them: tensors, or tuples of blocks."""
+        parts = now.primal[: self.rule.x_blocks], now.primal[self.rule.x_blocks :], now.dual
+        x, y, u = (
+            tuple(p) if tupled else p[0] for p, tupled in zip(parts, self.problem._tupled(), strict=True)
+        )
+        return x, y, u
+
+    def per_item(self, values: Array) -> Tensor:
+        return self.model.tensor(values).reshape(self.model.batch)
+
+    def result(self) -> Result:
+        """The result so far. It shares the back end's vectors, which a further iteration may overwrite."""
+        model, now = self.model, self.backend.snapshot()
+        x, y, u = self.variables(now)
+        iteration, *series = (np.array(column) for column in zip(*self.records, strict=True))
+        precision = np.float32 if model.real is torch.float32 else np.float64
+        with np.errstate(over="ignore"):
+            primal, dual, error, step, sigma = (
+                torch.from_numpy(values.astype(precision)).reshape(-1, *model.batch) for values in series
+            )
+        return Result(
+            x=x,
+            y=y,
+            u=u,
+            converged=self.per_item(self.status == Status.CONVERGED),
+            status=self.status.reshape(model.batch).tolist(),
+            iterations=self.per_item(self.counts),
+            primal_residual=self.per_item(self.errors.primal),
+            dual_residual=self.per_item(self.errors.dual),
+            history=History(
+                iteration=torch.from_numpy(iteration),
+                primal_residual=primal,
+                dual_residual=dual,
+                error=error,
+                step=step,
+                sigma=sigma,
+            ),
+            backend=self.backend.name,
+            state=State(
+                iteration=self.iteration,
+                rule=self.rule,
+                automatic=self.options.automatic,
+                ledger=self.ledger,
+                direction=now.direction,
+                pull=now.pull,
+                mean=now.mean,
+            ),
+        )
+
+
+class Progress:
+    """What a callback sees. x, y and u are copied when read, which must be during the call."""
+
+    def __init__(self, solve: Solve) -> None:
+        self._solve, self._errors, self._error = solve, solve.errors, solve.error
+        self.iteration = solve.iteration
+        """The number of iterations since the first start."""
+
+    @property
+    def primal_residual(self) -> Tensor:
+        return self._solve.per_item(self._errors.primal)
+
+    @property
+    def dual_residual(self) -> Tensor:
+        return self._solve.per_item(self._errors.dual)
+
+    @property
+    def error(self) -> Tensor:
+        """What `tol` bounds."""
+        return self._solve.per_item(self._error)
+
+    @property
+    def x(self) -> Variable:
+        return self._copy(0)
+
+    @property
+    def y(self) -> Variable:
+        return self._copy(1)
+
+    @property
+    def u(self) -> Variable:
+        return self._copy(2)
+
+    def save(self, file: File) -> None:
+        """Write a checkpoint that `Result.load` opens."""
+        self._current().result().save(file)
+
+    def _current(self) -> Solve:
+        if self._solve.iteration != self.iteration:
+            raise RuntimeError("the solve has moved on; read x, y or u inside the callback, and keep those")
+        return self._solve
+
+    def _copy(self, which: int) -> Variable:
+        solve = self._current()
+        value: Tensor | Blocks = solve.variables(solve.backend.snapshot())[which]
+        return (
+            value.detach().clone() if isinstance(value, Tensor) else tuple(v.detach().clone() for v in value)
+        )

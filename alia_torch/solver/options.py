@@ -1,0 +1,85 @@
+"""The solver's options, and their checks."""
+
+import math
+import numbers
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from alia_torch import backends
+from alia_torch.operators.arguments import one_of
+
+CHECK_EVERY = 10
+DEFAULT_MAX_ITER = 100_000
+
+
+def default_tol(real: torch.dtype) -> float:
+    return 1e-6 if real is torch.float64 else 1e-4
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """The arguments of `ALiA`."""
+
+    subroutine: int
+    sigma: float | str
+    gamma0: float | None
+    eps: float | None
+    tol: float | None
+    max_iter: int | None
+    time_limit: float | None
+    stopping: str
+    backward: str
+    unroll_last: int | None
+    backend: str
+    progress: bool
+    callback: Callable[[Any], Any] | None
+    group: Any
+
+    def __post_init__(self) -> None:
+        if self.subroutine not in (1, 2):
+            raise ValueError(f"subroutine must be 1 or 2, not {self.subroutine!r}")
+        if not self.automatic:
+            _require(self.sigma, "sigma", '"auto" or a positive number', lambda v: 0 < v < math.inf)
+        limit = min(0.5, 1 / (4 * self.penalty))
+        _require(self.eps, "eps", f"between 0 and min(1/2, 1/(4 sigma)) = {limit:g}", lambda v: 0 < v < limit)
+        _require(self.gamma0, "gamma0", "a positive number", lambda v: 0 < v < math.inf)
+        _require(self.tol, "tol", "a number that is not negative", lambda v: 0 <= v < math.inf)
+        _require(self.time_limit, "time_limit", "a positive number of seconds", lambda v: v > 0)
+        _require(
+            self.max_iter, "max_iter", "an integer that is not negative", lambda v: v >= 0 and v % 1 == 0
+        )
+        _require(self.unroll_last, "unroll_last", "a positive integer", lambda v: v > 0 and v % 1 == 0)
+        one_of(self.stopping, ("relative", "paper"), "stopping")
+        one_of(self.backward, ("implicit", "unrolled"), "backward")
+        one_of(self.backend, backends.NAMES, "backend")
+        if self.sigma is None:
+            raise ValueError('sigma must be "auto" or a positive number, not None')
+        if self.callback is not None and not callable(self.callback):
+            raise TypeError(f"callback must be a callable, not {type(self.callback).__name__}")
+
+    @property
+    def automatic(self) -> bool:
+        return isinstance(self.sigma, str) and self.sigma == "auto"
+
+    @property
+    def penalty(self) -> float:
+        """The σ of the step rule. The automatic one is in the weights, and leaves 1."""
+        return 1.0 if self.automatic or self.sigma is None else float(self.sigma)
+
+    @property
+    def iterations(self) -> int:
+        return DEFAULT_MAX_ITER if self.max_iter is None else int(self.max_iter)
+
+    def tolerance(self, real: torch.dtype) -> float:
+        if self.tol is not None:
+            return float(self.tol)
+        return 1e-6 if self.stopping == "paper" else default_tol(real)
+
+
+def _require(value: Any, name: str, wanted: str, holds: Callable[[Any], bool]) -> None:
+    number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if value is not None and not (number and holds(value)):
+        raise ValueError(f"{name} must be {wanted}, not {value!r}")

@@ -1,0 +1,66 @@
+"""What a solve tells its user: the progress bar, and the warning when it has not converged."""
+
+import inspect
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from alia_torch.solver.loop import Progress, Solve
+from alia_torch.solver.result import ConvergenceWarning, Status
+
+_ADVICE = {
+    Status.ITERATION_LIMIT: "reached max_iter. Raise max_iter or tol, or go on with init=result",
+    Status.TIME_LIMIT: "reached time_limit. Raise time_limit or tol, or go on with init=result",
+    Status.STOPPED: "was stopped by the callback. Go on with init=result",
+    Status.NON_FINITE: "met NaN or infinity at every step length. Check the smooth terms and any prox of your own",
+    Status.INFEASIBLE: "found the problem likely infeasible. Check that its constraints can hold together",
+    Status.UNBOUNDED: "found the problem likely unbounded below. Check the signs of its terms, or add bounds",
+}
+
+
+@contextmanager
+def observer(solve: Solve) -> Iterator[Callable[[Progress], Any] | None]:
+    """The user's callback, behind a progress bar if one is wanted."""
+    options = solve.options
+    if not options.progress:
+        yield options.callback
+        return
+    from tqdm.auto import tqdm
+
+    with tqdm(total=options.max_iter, desc="ALiA") as bar:
+
+        def observe(progress: Progress) -> Any:
+            bar.set_postfix_str(f"error {solve.error.max():.1e}, tol {solve.tol:g}", refresh=False)
+            bar.update(progress.iteration - solve.first - bar.n)
+            return options.callback is not None and options.callback(progress)
+
+        yield observe
+
+
+def warn_unless_converged(solve: Solve) -> None:
+    """Warn once for the whole batch. With tol=0, reaching max_iter is what was asked for."""
+    sentences = []
+    for status, advice in _ADVICE.items():
+        items = np.flatnonzero(solve.status == status)
+        if items.size and (solve.tol or status is not Status.ITERATION_LIMIT):
+            who = "it" if not solve.model.batch else f"for {items.size} of {solve.model.items} items it"
+            sentences.append(f"At error {solve.error[items].max():.2g}, {who} {advice}.")
+    if not sentences:
+        return
+    if solve.model.real is torch.float32 and 0 < solve.tol < 1e-5:
+        sentences.append("This tol may be beyond float32: use float64.")
+    warn(f"ALiA did not reach tol={solve.tol:g} in {solve.counts.max()} iterations. {' '.join(sentences)}")
+
+
+def warn(message: str) -> None:
+    """Warn at the first line that belongs neither to this package nor to torch."""
+    inner = tuple(str(Path(file).parents[depth]) for file, depth in ((__file__, 1), (torch.__file__, 0)))
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_back is not None and frame.f_code.co_filename.startswith(inner):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, ConvergenceWarning, stacklevel=level)

@@ -1,0 +1,152 @@
+"""From a problem and a start, or an earlier result, to a back end that is ready to iterate."""
+
+import copy
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from alia_torch import backends
+from alia_torch.backends.base import Backend, Snapshot
+from alia_torch.backends.model import Array, Blocks, Model
+from alia_torch.backends.rule import ACTIVE, ELAPSED, FAILURES, GAMMA, TRIAL, Rule
+from alia_torch.solver import start
+from alia_torch.solver.options import Options
+from alia_torch.solver.probe import probe
+from alia_torch.solver.problem import Problem
+from alia_torch.solver.restarts import K, restart
+from alia_torch.solver.result import Result
+from alia_torch.solver.state import Ledger, squared_residuals, steps, weights
+from alia_torch.solver.stopping import fresh_residuals
+
+
+class Setup(NamedTuple):
+    backend: Backend
+    ledger: Ledger
+    iteration: int
+    residuals: Array | None
+    """For a solve that resumes, the squared residuals where it stopped."""
+
+
+def set_up(problem: Problem, options: Options, x0: Any, init: Result | None) -> Setup:
+    form, tupled = problem._form(), problem._tupled()
+    given, dual = [], None
+    if init is not None:
+        if not isinstance(init, Result):
+            raise TypeError(f"init must be an earlier Result, not {type(init).__name__}; pass a tensor as x0")
+        given = start.as_blocks(init.x, form.shapes[: form.x_blocks], True, "init.x")
+        given += start.as_blocks(init.y, form.shapes[form.x_blocks :], True, "init.y")
+        dual = start.as_blocks(init.u, form.row_shapes, True, "init.u")
+    first = [] if x0 is None else start.as_blocks(x0, form.shapes[: form.x_blocks], tupled[0], "x0")
+    device = start.find_device(problem, first, given[0].device if given else None)
+    given = [block.to(device) for block in given] or first
+
+    model = Model(form, partial(backends.prepare_prox, name=options.backend))
+    primal = start.settle(problem, model, given, device)
+    start.check_adjoints(model)
+    rule = _rule(model, options)
+    make = partial(backends.select(model, options.backend), model, rule)
+    if init is not None or not options.automatic:
+        # These start exactly where they are told to.
+        exact = [
+            model.conform(given[j], j) if j < len(given) else model.zeros(j) for j in range(model.blocks)
+        ]
+        feasible, primal = primal, exact
+    else:
+        feasible = primal
+    rows = range(model.blocks, model.blocks + model.rows)
+    dual = [
+        model.zeros(i) if dual is None else model.conform(dual[i - model.blocks].to(device), i) for i in rows
+    ]
+
+    if init is not None and (residuals := _continues(model, rule, options, init, primal, dual)) is not None:
+        state = init.state
+        ledger = copy.deepcopy(state.ledger)
+        ledger.table[:, ACTIVE], ledger.table[:, FAILURES] = 1, 0
+        backend = make(ledger.table)
+        extras = (state.direction, state.pull, state.mean)
+        backend.load(
+            Snapshot(primal, dual, *(part and [t.detach().to(device) for t in part] for part in extras))
+        )
+        return Setup(backend, ledger, state.iteration, residuals)
+
+    feasible = start.inside_domain(model, feasible, may_move=options.automatic and init is None)
+    if options.automatic:
+        primal = feasible
+    else:
+        start.inside_domain(model, primal, may_move=False)
+    ledger = _first_ledger(model, rule, options, feasible)
+    del feasible, given
+    backend = make(ledger.table)
+    backend.load(Snapshot(primal, dual))
+    everything = np.ones(model.items, dtype=bool)
+    restart(backend, everything, ~everything)
+    if ledger.table[:, FAILURES].any():
+        raise ValueError(
+            f"the problem gives NaN or overflows {model.real} at its start; check its data, or rescale it"
+        )
+    return Setup(backend, ledger, 0, None)
+
+
+def _rule(model: Model, options: Options) -> Rule:
+    sigma = options.penalty
+    eps = 1e-4 * min(1.0, 1 / sigma) if options.eps is None else float(options.eps)
+    # Keeps γ² finite when nothing bounds the step.
+    ceiling = torch.finfo(model.real).max ** 0.4
+    return Rule(model.form.x_blocks, model.blocks, model.rows, options.subroutine == 2, sigma, eps, ceiling)
+
+
+def _continues(
+    model: Model, rule: Rule, options: Options, init: Result, primal: Blocks, dual: Blocks
+) -> Array | None:
+    """The residuals at `init`, if it came from this problem and these options.
+
+    For another problem its steps may be in the wrong units, and only its point is of use.
+    """
+    state = init.state
+    if (state.rule, state.automatic, init.converged.shape) != (rule, options.automatic, model.batch):
+        return None
+    if state.direction and [d.dtype for d in state.direction] != model.dtypes[model.blocks :]:
+        return None
+    table, blocks = state.ledger.table, model.blocks
+    step = steps(table, rule)
+    saved, fresh = squared_residuals(table, rule), fresh_residuals(model, primal, dual, step)
+    size = (state.ledger.sizes / weights(table, rule)).sum(1)
+    rounding = (100 * torch.finfo(model.real).eps / table[:, GAMMA]) ** 2 * size
+    excess = weights(table, rule) * (fresh - 1.01 * saved)
+    same = (excess[:, :blocks].sum(1) <= rounding) & (excess[:, blocks:].sum(1) <= rounding)
+    # An item that has taken no step since its restart has no residual on record.
+    return np.maximum(saved, fresh) if (same | (table[:, ELAPSED] == 0)).all() and same.any() else None
+
+
+def _first_ledger(model: Model, rule: Rule, options: Options, point: Blocks) -> Ledger:
+    scales, items, blocks = probe(model, point), model.items, model.blocks
+    table = np.zeros((items, rule.columns))
+    weight = weights(table, rule)
+    if options.automatic:
+        step = scales.step * K["s0"]
+        weight[:, :blocks] = scales.units[:, :blocks] * step[:, None]
+        weight[:, model.form.x_blocks : blocks] *= K["ybal"]
+        weight[:, blocks:] = scales.units[:, blocks:] / step[:, None]
+        gamma = np.minimum(1, scales.safe / step)
+    else:
+        weight[:, :blocks], weight[:, blocks:] = 1, rule.sigma
+        gamma = np.minimum(scales.step, scales.safe) * scales.units[:, :blocks].min(1)
+    table[:, ACTIVE] = 1
+    table[:, GAMMA] = table[:, TRIAL] = gamma if options.gamma0 is None else options.gamma0 / weight[:, 0]
+    return Ledger(
+        table=table,
+        units=scales.units,
+        radius=scales.radius,
+        first_weights=weight.copy(),
+        sizes=np.zeros_like(weight),
+        spreads=np.zeros_like(weight),
+        peak_steps=np.zeros((items, blocks)),
+        checks=np.zeros(items),
+        period=np.zeros(items),
+        load=np.zeros(items),
+        restart_error=np.zeros(items),
+        previous_error=np.zeros(items),
+        marks=np.full((items, 2), np.inf),
+    )

@@ -1,0 +1,179 @@
+"""The batch shape, dtypes and device of a solve, and its first point."""
+
+from collections.abc import Sequence
+from functools import reduce
+from itertools import chain
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from alia_torch.backends.model import Array, Blocks, Model
+from alia_torch.operators import check_adjoint
+from alia_torch.operators.arguments import Shape, as_tensor, require_broadcast, require_finite, require_shape
+from alia_torch.operators.foreign import NumPyOperator
+from alia_torch.operators.function import FunctionOperator
+
+
+def extreme_step(real: torch.dtype) -> float:
+    """A step so long that a prox minimises. With its inverse, a prox projects onto its domain."""
+    return 1e60 if real is torch.float64 else 1e18
+
+
+def as_blocks(given: Any, shapes: Sequence[Shape], tupled: bool, name: str) -> Blocks:
+    """A variable as a list of checked tensors that autograd does not track."""
+    parts = list(given) if tupled and isinstance(given, list | tuple) else [given]
+    if len(parts) != len(shapes):
+        raise ValueError(f"{name} needs a tensor for each of the {len(shapes)} blocks, but has {len(parts)}")
+    blocks = [as_tensor(part, name).detach() for part in parts]
+    for block, shape in zip(blocks, shapes, strict=True):
+        require_shape(block, shape, name)
+        require_finite(block, name)
+    return [block.clone() if block.is_inference() else block for block in blocks]
+
+
+def find_device(problem: nn.Module, given: Blocks, fallback: torch.device | None) -> torch.device:
+    # torch lets a CPU scalar meet a tensor on any device.
+    held = [t for t in chain(problem.parameters(), problem.buffers()) if t.ndim or not t.is_cpu]
+    devices = {tensor.device for tensor in held + given}
+    if len(devices) > 1:
+        names = " and ".join(sorted(map(str, devices)))
+        raise ValueError(f"the problem and its start are on different devices, {names}; use .to(device)")
+    return devices.pop() if devices else fallback or torch.get_default_device()
+
+
+def settle(problem: nn.Module, model: Model, given: Blocks, device: torch.device) -> Blocks:
+    """Try every part once, and fix the batch shape and the dtypes that they broadcast and promote to.
+
+    `given` holds the first blocks of z, or none. Returns z with the rest filled in (a slack by Ax − c, others
+    by zeros) and each block projected onto the domain of its prox function.
+    """
+    form = model.form
+    held = [
+        t for t in chain(problem.parameters(), problem.buffers()) if t.is_floating_point() or t.is_complex()
+    ]
+    known = given or [t for t in held if t.ndim] or held or [torch.empty(0)]
+    real = reduce(torch.promote_types, (t.dtype.to_real() for t in known), torch.float32)
+    z = [t.to(torch.promote_types(t.dtype, real)) for t in given[: model.explicit]]
+    z += [torch.zeros(shape, dtype=real, device=device) for shape in form.shapes[len(z) : model.explicit]]
+    z = [_project(model, block, j) for j, block in enumerate(z)]
+    rows = _images(model, z)
+    for (i, j), _ in model.maps.items():
+        # With no start to say that a block is real, a complex constraint makes it complex.
+        if j >= len(given) and rows[i].is_complex() and not getattr(form.functions[j], "real_only", False):
+            z[j] = z[j].to(torch.promote_types(z[j].dtype, torch.complex64))
+    if form.slack:
+        z += [_project(model, row, j) for j, row in enumerate(rows, model.explicit)]
+        rows = z[model.explicit :]
+
+    parts = z + rows
+    leading = [
+        t.shape[: t.ndim - len(own)] for t, own in zip(parts, form.shapes + form.row_shapes, strict=True)
+    ]
+    try:
+        batch = tuple(torch.broadcast_shapes(*leading))
+    except RuntimeError:
+        shown = sorted({tuple(shape) for shape in leading})
+        raise ValueError(
+            f"the parts of the problem have batch shapes that do not broadcast: {shown}"
+        ) from None
+    if 0 in batch:
+        raise ValueError(f"the batch shape {batch} is empty, so there is nothing to solve")
+    real = reduce(torch.promote_types, (t.dtype.to_real() for t in parts))
+    model.settle(batch, [torch.promote_types(t.dtype, real) for t in parts], device)
+    return [model.conform(block, j) for j, block in enumerate(z)]
+
+
+def _project(model: Model, block: Tensor, index: int) -> Tensor:
+    prox, shape = model.proxes[index], model.form.shapes[index]
+    if prox is None:
+        return block
+    # A copy, since a user's prox may write to its argument.
+    tiny = torch.finfo(block.dtype).tiny
+    projected = prox(block.clone(), tiny**0.8)
+    require_shape(projected, shape, f"the prox of {type(model.form.functions[index]).__name__}")
+    projected = projected.to(torch.promote_types(projected.dtype, block.dtype))
+    if not projected.is_complex():
+        # The step leaves a trace on a zero, which would pass for the problem's scale.
+        projected = torch.nn.functional.hardshrink(projected, tiny**0.55)
+    return projected if _is_finite(projected) else torch.where(projected.isfinite(), projected, block)
+
+
+def _is_finite(tensor: Tensor) -> bool:
+    return bool(tensor.sum().isfinite())
+
+
+def _images(model: Model, z: Blocks) -> Blocks:
+    """Kz − c without the slack, in whatever shapes and dtypes result."""
+    rows = []
+    for row, (c, shape) in enumerate(zip(model.form.c, model.form.row_shapes, strict=True)):
+        terms = [matvec(z[j]) for (i, j), (matvec, _) in model.maps.items() if i == row]
+        for term in terms:
+            require_shape(term, shape, "the output of an operator")
+        if isinstance(c, Tensor):
+            require_broadcast(c, shape, "c")
+        try:
+            rows.append(reduce(torch.add, terms if c is None else [*terms, -c]))
+        except RuntimeError as error:
+            raise ValueError(f"c and the terms of Ax + By have batch shapes that differ: {error}") from None
+    return rows
+
+
+def check_adjoints(model: Model) -> None:
+    """Run the dot test on each operator that has a part which this package did not write."""
+    for i, j in model.maps:
+        operator = model.form.operators[i][j]
+        assert operator is not None
+        if any(_is_foreign(part) for part in operator.modules()):
+            check_adjoint(operator, dtype=model.dtypes[j], device=model.device)
+
+
+def _is_foreign(part: nn.Module) -> bool:
+    ours = type(part).__module__.startswith("alia_torch.") or isinstance(part, nn.ModuleList)
+    return not ours or isinstance(part, FunctionOperator | NumPyOperator)
+
+
+def inside_domain(model: Model, z: Blocks, may_move: bool) -> Blocks:
+    """z, where the smooth terms must be finite. If they are not and `may_move`, ones are tried instead."""
+    outside = _outside(model, z)
+    if outside.any() and may_move:
+        ones = [model.conform(_project(model, model.zeros(j) + 1, j), j) for j in range(model.blocks)]
+        z = [torch.where(model.spread(outside, j), ones[j], z[j]) for j in range(model.blocks)]
+        outside = _outside(model, z)
+    if outside.any():
+        raise ValueError(
+            "a smooth term or its gradient is NaN or infinite at the start. Check the tensors that it uses "
+            "for NaN, and pass an x0 inside its domain"
+        )
+    if model.items > 1 and model.smooth:
+        _require_independent(model, z)
+    return z
+
+
+def _outside(model: Model, z: Blocks) -> Array:
+    outside = np.zeros(model.items, dtype=bool)
+    for slope in model.gradient(z):
+        if slope is not None:
+            outside |= ~np.isfinite(model.largest(slope))
+    return outside
+
+
+def _require_independent(model: Model, z: Blocks) -> None:
+    """Items stop one by one, which gives a wrong answer if moving one changes another's gradient."""
+    first = np.arange(model.items) == 0
+    moved = [
+        torch.where(model.spread(first, j), v + model.noise(j).abs() * (v.abs().max() + 1e-3) / 100, v)
+        for j, v in enumerate(z)
+    ]
+    for before, after in zip(model.gradient(z), model.gradient(moved), strict=True):
+        if before is not None and after is not None:
+            change, rounding = (
+                model.largest(after - before),
+                model.largest(before) * torch.finfo(model.real).eps,
+            )
+            if (change[1:] > 1e-3 * change[0] + 100 * rounding[1:]).any():
+                raise ValueError(
+                    f"a smooth term couples the items of the batch {model.batch}, which are solved apart. "
+                    "To make them one problem, include those axes in the operator's shape"
+                )
