@@ -13,6 +13,7 @@ from torch import Tensor
 
 from alia_torch import Result
 from alia_torch.files import atomic
+from alia_torch.solver.loop import Progress
 
 VERSION = 1
 MOST_TIME = 0.1  # the share of a run that saving may take
@@ -57,12 +58,11 @@ class Checkpoint:
             except Exception as error:
                 raise ValueError(f"the checkpoint {self.path} is damaged; {fix}") from error
 
-    def save_if_due(self, progress: Any) -> None:
+    def save_if_due(self, progress: Progress) -> None:
         if time.monotonic() >= self.due:
             self.save(progress)
 
-    def save(self, state: Any) -> None:
-        """`state` is a result, or what the solver hands to its callback."""
+    def save(self, state: Progress | Result) -> None:
         start = time.monotonic()
         with atomic.replacing(self.path) as file:
             file.write(self.header)

@@ -33,9 +33,9 @@ def write(path: Path, panels: list[Panel], result: Result) -> None:
         view.set_title(textwrap.fill(title, 40), parse_math=False)
         view.set_axis_off()
     history = result.history
-    iterations = torch.as_tensor(history.iteration).tolist()
+    iterations = history.iteration.tolist()
     for name in ("primal_residual", "dual_residual", "error") if iterations else ():
-        worst = torch.as_tensor(getattr(history, name)).reshape(len(iterations), -1).amax(1).cpu()
+        worst = getattr(history, name).reshape(len(iterations), -1).amax(1)
         label = "stopping error" if name == "error" else name.replace("_", " ")
         plot.plot(iterations, worst.where(worst > 0, torch.nan).numpy(), ".-", markersize=2, label=label)
         plot.legend()

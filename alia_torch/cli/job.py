@@ -39,6 +39,7 @@ class Job(ABC):
         self.args = args
         self.output: Path = args.output
         self.device = _device(args.device)
+        self.assumptions: list[str] = []  # told once every check has passed, so that an error stands alone
 
     @property
     def dtype(self) -> torch.dtype:

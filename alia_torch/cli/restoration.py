@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from alia_torch.cli.job import Job, Panel, describe, require_finite
-from alia_torch.cli.messages import note
 from alia_torch.files import read_array
 from alia_torch.files.picture import Picture
 from alia_torch.files.reading import read_contents, read_picture
@@ -119,7 +118,7 @@ class Denoise(Restoration):
 class Deblur(Restoration):
     def __init__(self, args: Namespace) -> None:
         super().__init__(args)
-        self.kernel = _read_kernel(args.kernel, args.raw_kernel)
+        self.kernel = self._read_kernel(args.kernel)
         (rows, columns), (height, width) = self.kernel.shape, self.source.samples.shape[-2:]
         if rows > height or columns > width:
             raise ValueError(f"the kernel, {columns}x{rows}, is larger than the image, {width}x{height}")
@@ -133,6 +132,27 @@ class Deblur(Restoration):
 
     def _copies(self) -> float:
         return DEBLUR_COPIES
+
+    def _read_kernel(self, file: str) -> Tensor:
+        kernel = require_finite(read_array(file).double(), file)
+        # Grey is often saved as colour.
+        if kernel.ndim == 3 and kernel.shape[-1] == 3 and (kernel == kernel[..., :1]).all():
+            kernel = kernel[..., 0]
+        kernel = torch.atleast_2d(kernel.squeeze() if kernel.ndim > 2 else kernel)
+        if kernel.ndim != 2:
+            raise ValueError(f"{file} has shape {tuple(kernel.shape)}, but a kernel is one grey matrix")
+        total = float(kernel.sum())
+        if self.args.raw_kernel or abs(total - 1) < 1e-6 or not kernel.any():
+            return kernel
+        if total <= 1e-6 * kernel.abs().sum():
+            raise ValueError(
+                f"{file} sums to {total:.3g}, which no blur does; --raw-kernel takes it as it is"
+            )
+        if abs(total - 1) > 1e-3:
+            self.assumptions.append(
+                f"{file} sums to {total:.6g} and is scaled to 1; --raw-kernel takes it as it is"
+            )
+        return kernel / total
 
 
 class Inpaint(Restoration):
@@ -174,7 +194,9 @@ class Inpaint(Restoration):
             return alpha > 0
         is_depth_map = len(samples) == 1 and self.source.white not in (1, 255) and np.isfinite(samples).all()
         if is_depth_map and not samples.all():
-            note("taking 0 for missing, as in a depth map; --mask, --holes and --missing say otherwise")
+            self.assumptions.append(
+                "taking 0 for missing, as in a depth map; --mask, --holes and --missing say otherwise"
+            )
             return samples != 0
         return np.ones_like(samples, bool)
 
@@ -186,27 +208,11 @@ class Inpaint(Restoration):
         if len(mask) != shape[0]:
             mask = mask.amax(0, keepdim=True)
         if ((mask != 0) & (mask != mask.max())).any():
-            note(f"{file} has shades of grey; those above half of its brightest count as white")
+            self.assumptions.append(
+                f"{file} has shades of grey; those above half of its brightest count as white"
+            )
         white = (mask > mask.max() / 2).numpy()
         return white if white.ndim == len(shape) else white[:, None]
-
-
-def _read_kernel(file: str, raw: bool) -> Tensor:
-    kernel = require_finite(read_array(file).double(), file)
-    # Grey is often saved as colour.
-    if kernel.ndim == 3 and kernel.shape[-1] == 3 and (kernel == kernel[..., :1]).all():
-        kernel = kernel[..., 0]
-    kernel = torch.atleast_2d(kernel.squeeze() if kernel.ndim > 2 else kernel)
-    if kernel.ndim != 2:
-        raise ValueError(f"{file} has shape {tuple(kernel.shape)}, but a kernel is one grey matrix")
-    total = float(kernel.sum())
-    if raw or abs(total - 1) < 1e-6 or not kernel.any():
-        return kernel
-    if total <= 1e-6 * kernel.abs().sum():
-        raise ValueError(f"{file} sums to {total:.3g}, which no blur does; --raw-kernel takes it as it is")
-    if abs(total - 1) > 1e-3:
-        note(f"{file} sums to {total:.6g} and is scaled to 1; --raw-kernel takes it as it is")
-    return kernel / total
 
 
 def _psnr(image: Tensor, truth: Tensor, peak: float) -> float:

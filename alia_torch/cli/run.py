@@ -25,6 +25,7 @@ from alia_torch.cli.unmixing import Unmix
 from alia_torch.files import atomic, memory
 from alia_torch.files.reading import split_variable
 from alia_torch.imaging import Reconstruction
+from alia_torch.solver.loop import Progress
 
 JOBS: dict[str, type[Job]] = {
     "depth": Depth,
@@ -89,11 +90,13 @@ def solve(
 ) -> Reconstruction:
     args = job.args
     init = checkpoint.load() if checkpoint else None
-    done = 0 if init is None else int(torch.as_tensor(init.state.iteration).max())
+    done = 0 if init is None else init.state.iteration
+    for assumption in job.assumptions:
+        note(assumption)
     if init is not None and not args.quiet:
         note(f"resuming from {args.checkpoint} at iteration {done}")
 
-    def callback(progress: Any) -> bool:
+    def callback(progress: Progress) -> bool:
         if checkpoint and not interruption.number:
             checkpoint.save_if_due(progress)
         return bool(interruption.number)
