@@ -30,7 +30,7 @@ def minimize(terms: Iterable[Term], x0: Tensor, init: Result | None = None, **op
     operators' `in_shape` are a batch; with no operator, x is one item.
     """
     solver, x0 = ALiA(**options), as_tensor(x0, "x0")
-    split = _Split(terms, x0)
+    split = Split(terms, x0)
     result = solver(split.problem, x0, init)
     if isinstance(result.x, tuple):
         result = replace(result, x=result.x[0])
@@ -47,7 +47,7 @@ class _Group:
     operator: LinearOperator | None = None
 
 
-class _Split:
+class Split:
     """One group of terms acts on x itself, and each other group is a row Kx − y = 0 of the constraint."""
 
     def __init__(self, terms: Iterable[Term], x0: Tensor) -> None:
