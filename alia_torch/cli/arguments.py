@@ -8,7 +8,6 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NoReturn
 
-from alia_torch import backends
 from alia_torch.cli.messages import note
 
 
@@ -128,7 +127,7 @@ def _common(parser: argparse.ArgumentParser, output_required: bool) -> None:
     add("--time-limit", type=_positive, metavar="SECONDS")
     add("--device", default="cpu", help="such as cpu, cuda or cuda:1 (default: cpu)")
     add("--dtype", choices=("float32", "float64"), help="default: float32, unless the input has more digits")
-    add("--backend", choices=backends.NAMES, default="auto", help="eager is plain PyTorch (default: auto)")
+    add("--backend", default="auto", help="auto, numba, or eager for plain PyTorch (default: auto)")
     add("-q", "--quiet", action="store_true", help="print only warnings and errors")
 
 

@@ -24,7 +24,7 @@ COLOURS = "turbo"
 FLOAT_SUFFIXES = (".pfm", ".npy", ".tif", ".tiff", ".mat")
 
 # Peak memory, in cost volumes and in images.
-FUSED_VOLUMES, PLAIN_VOLUMES, IMAGES = 18, 45, 100
+FUSED_VOLUMES, PLAIN_VOLUMES, IMAGES = 18, 70, 100
 
 
 class Depth(Job):

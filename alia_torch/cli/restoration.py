@@ -17,7 +17,7 @@ from alia_torch.files.writing import check_format
 from alia_torch.imaging import Reconstruction, deblur, denoise, inpaint
 
 # Peak memory, in copies of the image. A volume's gradient has one more direction.
-FUSED_COPIES, PLAIN_COPIES, TGV_COPIES, DEBLUR_COPIES = 24, 50, 150, 70
+FUSED_COPIES, PLAIN_COPIES, TGV_COPIES, DEBLUR_COPIES = 24, 70, 135, 85
 
 
 class Restoration(Job):

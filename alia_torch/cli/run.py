@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from alia_torch import ConvergenceWarning, Status
+from alia_torch import ConvergenceWarning, Status, backends
 from alia_torch.cli import figure
 from alia_torch.cli.checkpoint import Checkpoint, fingerprint
 from alia_torch.cli.depth import Depth
@@ -25,6 +25,7 @@ from alia_torch.cli.unmixing import Unmix
 from alia_torch.files import atomic, memory
 from alia_torch.files.reading import split_variable
 from alia_torch.imaging import Reconstruction
+from alia_torch.operators.arguments import one_of
 from alia_torch.solver.loop import Progress
 
 JOBS: dict[str, type[Job]] = {
@@ -40,6 +41,7 @@ LIBRARY_BYTES = 200e6  # what is loaded on use: the kernels' compiler, SciPy, pl
 
 
 def run(args: Namespace) -> int:
+    one_of(args.backend, backends.NAMES, "--backend")
     job = JOBS[args.command](args)
     check_memory(job)
     check_outputs(job)

@@ -15,7 +15,7 @@ from alia_torch.files.spectra import as_planes, as_scene, as_spectra
 from alia_torch.imaging import Reconstruction, unmix
 
 # Peak memory, in copies of the scene and of the abundances.
-SCENE_COPIES, ABUNDANCE_COPIES = 7, 70
+SCENE_COPIES, ABUNDANCE_COPIES = 3, 75
 MOST_SHOWN = 9
 
 
