@@ -1,5 +1,7 @@
 """Isotonic regression: what pooling adjacent violators (PAVA) gives, with no branch on the data."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -11,9 +13,11 @@ _LONGEST_FOR_MEANS = 512
 _TILE = 2**17
 
 
-def isotonic(v: Tensor, axis: int, decreasing: bool) -> Tensor:
-    """The nearest tensor to v that is monotone along `axis`. Differentiable."""
-    fit = _fit(v.detach(), axis, decreasing)
+def isotonic(
+    v: Tensor, axis: int, decreasing: bool, kernel: Callable[[Tensor, int, bool], Tensor] | None = None
+) -> Tensor:
+    """The nearest tensor to v that is monotone along `axis`. Differentiable, even if `kernel` finds it."""
+    fit = (kernel or _fit)(v.detach(), axis, decreasing)
     if not (v.requires_grad and torch.is_grad_enabled()):
         return fit
     # The fit is the mean of each pool. Adding the means of a zero that carries v's gradient records that.
@@ -39,7 +43,7 @@ def pools(v: Tensor, fit: Tensor, axis: int) -> tuple[Tensor, Tensor]:
 
 
 def _fit(v: Tensor, axis: int, decreasing: bool) -> Tensor:
-    """The forward pass, with no autograd: the one place where a device's own kernel can take over."""
+    """The forward pass, with no autograd."""
     length = v.shape[axis]
     if length <= 1 or v.numel() == 0:
         return v.clone()

@@ -141,7 +141,7 @@ class Eager(Backend):
 
         def forget(columns: Columns) -> None:
             new, products = evaluate(model, self.rule, primal, dual, self._adjoint(dual), columns)
-            self.iterate = conclude(model, self.rule, old if old.slope else new, new, products, columns)
+            self.iterate = self._conclude(old if old.slope else new, new, products, columns)
 
         self._with_columns(forget)
 
@@ -154,9 +154,12 @@ class Eager(Backend):
         def repeat(columns: Columns) -> None:
             for _ in range(iterations):
                 new, products = step(self.model, self.rule, self.iterate, columns)
-                self.iterate = conclude(self.model, self.rule, self.iterate, new, products, columns)
+                self.iterate = self._conclude(self.iterate, new, products, columns)
 
         self._with_columns(repeat)
+
+    def _conclude(self, old: Iterate, new: Iterate, products: Tensor, columns: Columns) -> Iterate:
+        return conclude(self.model, self.rule, old, new, products, columns)
 
     def measure(self, share: Array) -> tuple[Array, Array]:
         model, point = self.model, self.iterate.primal + self.iterate.dual

@@ -1,0 +1,226 @@
+"""Total variation and depth in Triton's sweeps, which go back and forth between two sets of vectors."""
+
+import copy
+import math
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+import torch
+import triton
+from torch import Tensor
+
+from alia_torch.backends.base import Backend, Snapshot
+from alia_torch.backends.cuda import graph, pava, sweeps, trust
+from alia_torch.backends.cuda.resident import OnDevice, current, own_copy
+from alia_torch.backends.eager import Eager
+from alia_torch.backends.model import Array, Blocks, Model
+from alia_torch.backends.rule import ACTIVE, GAMMA, HEADER, TRIAL, Rule
+from alia_torch.backends.smooth import Smooth
+from alia_torch.backends.structure import Depth, Pointwise, Variation
+from alia_torch.prox.arguments import Value
+
+_BLOCK = 512
+_PARAMETERS = ("weight", "center", "linear", "core_weight", "core_data", "lower", "upper")
+X, Y, U, D, SLOPE = range(5)
+
+
+def parameter(value: Value | None, model: Model, block: int) -> tuple[Tensor, int, int] | None:
+    """(values, stride between items, period), written out only over the axes that it needs to be."""
+    if value is None:
+        return None
+    shape, lead = model.shapes[block], len(model.batch)
+    values = torch.as_tensor(value, dtype=model.real).detach().to(model.device).expand(shape)
+    varies = [size > 1 and stride != 0 for size, stride in zip(shape, values.stride(), strict=True)]
+    first = next((axis for axis in range(lead, len(shape)) if varies[axis]), len(shape))
+    per_item = any(varies[:lead])
+    values = values[(slice(None) if per_item else 0,) * lead + (0,) * (first - lead)]
+    period = math.prod(shape[first:])
+    return values.contiguous(), period * per_item, period
+
+
+class Fused(OnDevice):
+    front: Blocks
+    """x, y, u, d, and the slope if there is a smooth term."""
+    back: Blocks
+    mean: Blocks
+
+    def __init__(self, model: Model, rule: Rule, table: Array, structure: Variation | Depth) -> None:
+        super().__init__(model, rule, table)
+        self.lifted = isinstance(structure, Depth)
+        self.name = "triton-depth" if self.lifted else "triton-tv"
+        if isinstance(structure, Depth):
+            data, spacing, coupling, self.members = (
+                Pointwise(linear=structure.slopes),
+                (1, 1),
+                "directions",
+                1,
+            )
+        else:
+            data, spacing, coupling = structure.data, structure.spacing, structure.coupling
+            self.members = structure.channels if coupling == "channels" else 1
+        self.outside = data is None and model.proxes[0] is not None
+        self.grouped, self.core = coupling != "none", None if data is None else data.core
+        self.data = [parameter(getattr(data, name, None), model, 0) for name in _PARAMETERS]
+        self.weight = parameter(structure.weight, model, 1)
+
+        shape, self.axes = model.form.shapes[1], len(spacing)
+        self.entries, self.size = math.prod(model.form.shapes[0]), math.prod(shape[1:])
+        axes = tuple((math.prod(shape[axis:][1:]), shape[axis]) for axis in range(-self.axes, 0))
+        constants = [rule.theta, torch.finfo(model.real).tiny, *(1 / step for step in spacing)]
+        self.geometry = self.entries, self.size, axes, self.scalars.new_tensor(constants)
+        self.flags = {"AXES": self.axes, "LIFTED": self.lifted, "BLOCK": _BLOCK}
+        # Each kernel fills its own part of this, and the rest stays zero.
+        self.programs = triton.cdiv(max(self.entries, self.size // self.members), _BLOCK)
+        self.sums = self.scalars.new_zeros(model.items, rule.columns - rule.products, self.programs)
+
+    def load(self, snapshot: Snapshot) -> None:
+        direction = [self.model.zeros(2)] if snapshot.direction is None else snapshot.direction
+        slopes = [slope for slope in self.model.gradient(snapshot.primal) if slope is not None]
+        point = snapshot.primal + snapshot.dual
+        self.front = [own_copy(tensor) for tensor in point + direction + slopes]
+        # A stopped item's part is never swept, but a smooth term still reads it.
+        self.back = [tensor.clone() for tensor in self.front]
+        self.mean = [own_copy(tensor) for tensor in snapshot.mean or point]
+        self.replayer = graph.Replayer(self.model.device)
+
+    def restart(self, to_mean: Array) -> None:
+        model, old, new = self.model, self.front, self.back
+        moving, active = model.tensor(to_mean), model.tensor(self.table[:, ACTIVE] > 0)
+        for index, mean in enumerate(self.mean):
+            torch.where(model.spread(moving, index), mean, old[index], out=new[index])
+            torch.where(model.spread(active, index), new[index], mean, out=mean)
+        with self.lending_table():
+            self._complete(old, new, restart=True)
+        torch._foreach_copy_(old, new)
+
+    def run(self, iterations: int, refresh: bool) -> None:
+        with self.lending_table():
+            self.launch(iterations)
+
+    def state(self) -> Blocks:
+        return self.front
+
+    def repeat(self, iterations: int) -> None:
+        old, new = self.front, self.back
+        for _ in range(iterations):
+            self._descend(old, new)
+            self._complete(old, new, restart=False)
+            old, new = new, old
+        if old is not self.front:
+            torch._foreach_copy_(self.front, old)
+
+    def _grid(self, count: int) -> tuple[int]:
+        return (self.model.items * triton.cdiv(count, _BLOCK),)
+
+    def _descend(self, old: Blocks, new: Blocks) -> None:
+        # The fit cannot work in place, and the new d is not yet in use.
+        out = new[D].view(-1)[: new[X].numel()].view_as(new[X]) if self.lifted else new[X]
+        sweeps.descend[self._grid(self.entries)](
+            self.scalars, old[X], _slope(old), old[U], old[D], out, *self.data, *self.geometry, self.core,
+            **self.flags,
+        )  # fmt: skip
+        if self.lifted:
+            pava.fit_into(new[X], out, -3, decreasing=True, unit=True)
+        elif self.outside:
+            step = self.model.spread(self.scalars[:, TRIAL] * self.scalars[:, HEADER], 0)
+            new[X].copy_(self.model.prox(out, step, 0))
+
+    def _complete(self, old: Blocks, new: Blocks, restart: bool) -> None:
+        """The rest of an iteration, given the new x."""
+        if self.model.smooth:
+            slope = self.model.gradient(new[:U], old[:U])[0]
+            assert slope is not None
+            new[SLOPE].copy_(slope)
+        sweeps.ascend[self._grid(self.size // self.members)](
+            self.scalars, *old[:SLOPE], *new[:SLOPE], self.weight, self.sums, self.programs, self.members,
+            *self.geometry, self.grouped, restart, **self.flags,
+        )  # fmt: skip
+        origin = new if restart else old
+        sweeps.multiply[self._grid(self.entries)](
+            self.scalars, origin[X], _slope(origin), new[X], _slope(new), new[D], self.sums, self.programs,
+            *self.geometry, **self.flags,
+        )  # fmt: skip
+        accepted = self.advance(self.scalars, self.sums.sum(2))
+        sweeps.restore[self._grid(self.size)](
+            accepted, tuple(old), tuple(new), self.entries, self.size, self.axes, _BLOCK
+        )
+
+    def measure(self, share: Array) -> tuple[Array, Array]:
+        shares, items, totals = self.model.tensor(share), self.model.items, []
+        with current(self.model.device):
+            for index, mean in enumerate(self.mean):
+                count = mean.numel() // items
+                programs = triton.cdiv(count, _BLOCK)
+                sums = mean.new_empty(items, 2, programs)
+                # No graph knows the mean, so it may change its address.
+                self.mean[index] = torch.empty_like(mean)
+                sweeps.average[self._grid(count)](
+                    self.front[index], mean, self.mean[index], shares, sums, programs, count, _BLOCK
+                )
+                totals.append(sums.sum(2))
+        both = torch.stack(totals, 2).cpu().numpy().astype(np.float64)
+        return both[:, 0], both[:, 1]
+
+    def snapshot(self) -> Snapshot:
+        if self.finished:
+            self.replayer = graph.Replayer(self.model.device)
+        return Snapshot(self.front[:U], [self.front[U]], [self.front[D]], None, list(self.mean))
+
+
+def _slope(vectors: Blocks) -> Tensor | None:
+    return vectors[SLOPE] if len(vectors) > SLOPE else None
+
+
+def check(model: Model, rule: Rule, structure: Variation | Depth) -> None:
+    """A step, a mean and a restart from a random state, against the plain back end.
+
+    The shapes and parameters are the problem's own, since Triton compiles for them. What runs outside the
+    sweeps is replaced by something that is defined everywhere.
+    """
+    model = copy.copy(model)
+    model.smooth = [(Smooth(torch.cos, torch.sin), blocks) for _, blocks in model.smooth]
+    if isinstance(structure, Variation) and structure.data is None and model.proxes[0] is not None:
+        model.proxes = [lambda v, step: v / (1 + step), model.proxes[1]]
+
+    def outcomes(backend: Backend) -> tuple[Blocks, Array]:
+        backend.table[:, [GAMMA, TRIAL, ACTIVE]] = 0.5, 0.7, 1
+        backend.table[:, HEADER : rule.products] = 0.4, 0.8, 0.6
+        backend.table[1::3, ACTIVE] = 0
+        x, y, u, d = (
+            trust.noise(model.shapes[min(seed, 2)], model.real, model.device, seed) for seed in range(4)
+        )
+        backend.load(Snapshot([x, y], [u], [d]))
+        del x, y, u, d
+        backend.run(1, refresh=False)
+        sums = [backend.table[:, rule.products :].copy(), *backend.measure(np.full(model.items, 0.9))]
+        backend.restart(backend.table[:, ACTIVE] > 0)
+        now = backend.snapshot()
+        sums.append(backend.table[:, rule.products :])
+        return now.primal + now.dual + (now.direction or []), np.concatenate(sums, 1)
+
+    blank = np.zeros((model.items, rule.columns))
+    plain, plain_sums = outcomes(Eager(model, rule, blank.copy()))
+    fast, fast_sums = outcomes(Fused(model, rule, blank, structure))
+    gain = 1 + (0 if isinstance(structure, Depth) else 1 / min(structure.spacing))
+    scale, rounding = max(t.abs().max().item() for t in plain) * gain, 100 * torch.finfo(model.real).eps
+    for name, a, b in zip("xyud", fast, plain, strict=True):
+        trust.require_close(name, a, b, rounding * scale)
+    # A product of two vectors is off by at most each one's error times the other's norm.
+    norms = np.sqrt(np.abs(plain_sums).max(1, keepdims=True) * math.prod(model.form.shapes[1]))
+    trust.require_close(
+        "a product", *map(torch.from_numpy, (fast_sums, plain_sums, rounding * scale * norms))
+    )
+
+
+def case(model: Model, structure: Variation | Depth) -> Any:
+    """What decides which compiled kernels a problem runs: everything but the values of its parameters."""
+
+    def outline(value: Any) -> Any:
+        if isinstance(value, Variation | Depth | Pointwise):
+            return tuple(outline(getattr(value, field.name)) for field in fields(value))
+        if isinstance(value, Tensor):
+            return value.shape, value.stride()
+        return float if isinstance(value, float) else value
+
+    return outline(structure), model.batch, model.real, model.device, bool(model.smooth)

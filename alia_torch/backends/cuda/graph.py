@@ -1,0 +1,184 @@
+"""CUDA graphs: whether work can be recorded, recording it, and when that pays."""
+
+import threading
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+Work = Callable[[], None]
+
+BLOCK = 10
+"""The iterations in a graph, which are those between two stopping checks."""
+# Recording and checking a graph cost about as much as launching this many blocks. Waiting that long first
+# means that short solves pay nothing, and no solve pays more than double.
+PATIENCE = 4
+# Past this many entries in all vectors the kernels take longer than their launches, and a graph would only
+# hold memory.
+_MOST_ENTRIES = 2**27
+
+_HOST_TAGS = {torch.Tag.data_dependent_output, torch.Tag.nondeterministic_seeded}
+# These wait for the device or copy from the host inside one call.
+_HOST_CALLS = ("linalg_svd", "linalg_eig", "linalg_check_errors", "linalg_lstsq", "linalg_pinv", "matrix_exp")
+
+
+class Watcher(TorchDispatchMode):
+    """Notes the calls that a graph cannot hold. A capture that fails is far harder to recover from."""
+
+    def __init__(self, device: torch.device) -> None:
+        super().__init__()
+        self.device = device
+        self.obstacles: list[str] = []
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        # Otherwise the first call imports the compiler, which takes seconds.
+        return False
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        if self._needs_host(func, tree_leaves((args, kwargs)), tree_leaves(result)):
+            self.obstacles.append(str(func))
+        return result
+
+    def _needs_host(self, func: Any, inputs: list[Any], outputs: list[Any]) -> bool:
+        tensors = [t for t in inputs + outputs if isinstance(t, Tensor)]
+        elsewhere = [t for t in tensors if t.device.type != self.device.type]
+        name = str(func)
+        if len(elsewhere) == len(tensors):
+            return torch.Tag.nondeterministic_seeded in func.tags
+        if elsewhere and ("copy" in name or any(t.ndim for t in elsewhere)):
+            return True
+        if name.startswith(("aten.index.", "aten.index_put", "aten._index_put")):
+            return any(t.dtype is torch.bool for t in tensors)
+        return (
+            not _HOST_TAGS.isdisjoint(func.tags)
+            or torch.Tag.dynamic_output_shape in func.tags
+            or name.startswith(("aten.lift_fresh", "c10d"))
+            or any(call in name for call in _HOST_CALLS)
+            or any(t.layout is torch.sparse_coo for t in tensors)
+        )
+
+
+_local = threading.local()
+
+
+@contextmanager
+def side_stream(device: torch.device) -> Iterator[None]:
+    """The default stream cannot be captured. One other is reused, as cuBLAS keeps a workspace for each."""
+    streams = vars(_local).setdefault("streams", {})
+    if device not in streams:
+        streams[device] = torch.cuda.Stream(device)
+    side, main = streams[device], torch.cuda.current_stream(device)
+    side.wait_stream(main)
+    try:
+        with torch.cuda.stream(side):
+            yield
+    finally:
+        main.wait_stream(side)
+
+
+def record(work: Work, device: torch.device) -> Work:
+    """What `work` launches on the current stream, as a graph to replay. Nothing runs meanwhile."""
+    graph, pool = torch.cuda.CUDAGraph(), torch.cuda.graph_pool_handle()
+    torch.cuda.synchronize(device)
+    # A graph allocates from a pool of its own, and cached memory cannot be released during a capture.
+    torch.cuda.empty_cache()
+    # Not `torch.cuda.graph`, which stays on its stream if the capture fails. "thread_local" lets other
+    # threads, such as a DataLoader's, go on allocating.
+    graph.capture_begin(pool, capture_error_mode="thread_local")
+    try:
+        try:
+            work()
+        finally:
+            graph.capture_end()
+    except BaseException:
+        _recover(device, pool)
+        raise
+    return graph.replay
+
+
+def _recover(device: torch.device, pool: Any) -> None:
+    """A broken capture can leave the allocator and the random generator believing that it goes on."""
+    with suppress(RuntimeError):
+        torch._C._cuda_endAllocateToPool(device.index, pool)
+        torch._C._cuda_releasePool(device.index, pool)
+    with suppress(RuntimeError):
+        graph = torch.cuda.CUDAGraph()
+        graph.capture_begin(capture_error_mode="thread_local")
+        try:
+            torch.zeros(1, device=device)
+        finally:
+            graph.capture_end()
+
+
+def is_possible(device: torch.device) -> bool:
+    return device.type == "cuda"
+
+
+class Replayer:
+    """Runs blocks of iterations: launch by launch at first, then as a graph if one gives the same result."""
+
+    def __init__(self, device: torch.device) -> None:
+        self.device = device
+        self.blocks = 0
+        self.replay: Work | None = None
+
+    def run(self, block: Work, rehearse: Work, state: list[Tensor], compared: int) -> None:
+        """Advance `state`, the same tensors at every call, by `block`.
+
+        `rehearse` makes the torch calls of an iteration, and the first `compared` tensors are the point.
+        """
+        self.blocks += 1
+        if self.replay is not None:
+            self.replay()
+        elif (
+            self.blocks == PATIENCE + 1
+            and is_possible(self.device)
+            and sum(t.numel() for t in state) <= _MOST_ENTRIES
+        ):
+            self._try_graph(block, rehearse, state, compared)
+        else:
+            block()
+
+    def _try_graph(self, block: Work, rehearse: Work, state: list[Tensor], compared: int) -> None:
+        """The block's outcome is always that of its launches. The graph is kept if it agrees with them."""
+        saved = [t.clone() for t in state]
+        replay, replayed = None, []
+        try:
+            with side_stream(self.device):
+                # Also lets the libraries make their plans and workspaces for this stream.
+                with Watcher(self.device) as watcher:
+                    rehearse()
+                if not watcher.obstacles:
+                    replay = record(block, self.device)
+            if replay is not None:
+                torch._foreach_copy_(state, saved)
+                replay()
+                replayed = [t.clone() for t in state[:compared]]
+        except Exception:
+            # An error in the problem itself comes again from the launches below.
+            replay = None
+        torch._foreach_copy_(state, saved)
+        block()
+        if replay is None:
+            return
+        if all(map(_agree, replayed, state, saved)):
+            self.replay = replay
+        else:
+            warnings.warn(
+                "ALiA goes on without a CUDA graph, whose replay differed from the iterations it recorded. "
+                "A term or an operator may depend on Python state that changes between calls.",
+                stacklevel=2,
+            )
+
+
+def _agree(replayed: Tensor, launched: Tensor, start: Tensor) -> bool:
+    """Equal, but for what sums that atomic additions take in another order can grow to in a block."""
+    rounding = 1000 * torch.finfo(start.dtype).eps * start.abs().max()
+    return bool((replayed - launched).abs().max() <= 0.01 * (launched - start).abs().max() + rounding)

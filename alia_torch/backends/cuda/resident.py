@@ -1,0 +1,157 @@
+"""Any problem on CUDA: the plain iteration, with its scalars on the device and its launches in a graph."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from alia_torch.backends.base import Backend, Snapshot
+from alia_torch.backends.cuda import graph, trust
+from alia_torch.backends.eager import ON_TENSORS, Columns, Eager, Iterate, merge, step
+from alia_torch.backends.model import Array, Model
+from alia_torch.backends.rule import ACTIVE, Rule
+
+Advance = Callable[[Tensor, Tensor], Tensor]
+"""(table, products) ↦ accepted, which changes the table in place."""
+
+
+def advance_by_tensors(rule: Rule, table: Tensor, products: Tensor) -> Tensor:
+    columns = list(table.unbind(1))
+    accepted = ON_TENSORS.advance(columns, products.unbind(1), *rule)
+    table.copy_(torch.stack(columns, 1))
+    return accepted
+
+
+def fastest_advance(rule: Rule, table: Tensor) -> Advance:
+    def check() -> None:
+        from alia_torch.backends.cuda import rule_kernel
+
+        rule_kernel.check(rule, table)
+
+    # Triton compiles apart for a count of 1 and for multiples of 16.
+    case = rule[:4], table.dtype, table.device, len(table) == 1, len(table) % 16 == 0
+    if not (trust.can_run(table.device) and trust.trusted("the step rule", case, check)):
+        return partial(advance_by_tensors, rule)
+    from alia_torch.backends.cuda.rule_kernel import Advance
+
+    return Advance(rule, table)
+
+
+def current(device: torch.device) -> AbstractContextManager[Any]:
+    """Triton and graphs launch on the current device, wherever their tensors are."""
+    return torch.cuda.device(device) if device.type == "cuda" else nullcontext()
+
+
+def iterate_in_place(model: Model, rule: Rule, advance: Advance, now: Iterate, table: Tensor) -> None:
+    """One iteration that reads nothing back and leaves every tensor at its address."""
+    new, products = step(model, rule, now, list(table.unbind(1)))
+    accepted = advance(table, products)
+    for kept, tried in zip(tensors(now), tensors(new), strict=True):
+        mask = accepted.reshape(model.batch + (1,) * (kept.ndim - len(model.batch)))
+        if torch.compiler.is_compiling():
+            kept.copy_(torch.where(mask, tried, kept))
+        else:
+            torch.where(mask, tried, kept, out=kept)
+
+
+def tensors(iterate: Iterate) -> list[Tensor]:
+    """The point first, then the rest."""
+    parts = iterate.primal, iterate.dual, iterate.slope, *iterate[3:]
+    return [tensor for part in parts for tensor in part if tensor is not None]
+
+
+def own_copy(tensor: Tensor) -> Tensor:
+    return tensor.detach().clone(memory_format=torch.contiguous_format)
+
+
+class OnDevice(Backend):
+    """The table goes to the device before a block of iterations, and comes back after it."""
+
+    def __init__(self, model: Model, rule: Rule, table: Array) -> None:
+        super().__init__(model, rule, table)
+        self.scalars = torch.empty(table.shape, dtype=model.real, device=model.device)
+        with current(model.device):
+            self.advance = fastest_advance(rule, self.scalars)
+        self.replayer = graph.Replayer(model.device)
+
+    @contextmanager
+    def lending_table(self) -> Iterator[None]:
+        with current(self.model.device):
+            self.scalars.copy_(self.model.tensor(self.table))
+            yield
+            self.table[:] = self.scalars.cpu().numpy()
+
+    def launch(self, iterations: int) -> None:
+        """Iterate on `scalars` and the buffers."""
+        block, point = partial(self.repeat, iterations), self.model.blocks + self.model.rows
+        if iterations == graph.BLOCK:
+            self.replayer.run(block, self.rehearse, [*self.state(), self.scalars], point)
+        else:
+            block()
+
+    @abstractmethod
+    def repeat(self, iterations: int) -> None:
+        """Iterate with no read-back, and leave the outcome at the addresses where the start was."""
+
+    @abstractmethod
+    def state(self) -> list[Tensor]:
+        """The buffers that `repeat` starts from, with the point first."""
+
+    def rehearse(self) -> None:
+        self.repeat(1)
+
+    @property
+    def finished(self) -> bool:
+        return not self.table[:, ACTIVE].any()
+
+
+class Resident(OnDevice, Eager):
+    name = "cuda"
+    buffers: Iterate | None = None
+
+    def load(self, snapshot: Snapshot) -> None:
+        super().load(snapshot)
+        self._let_go()
+
+    def snapshot(self) -> Snapshot:
+        if self.finished:
+            # Without their graph, the buffers are ordinary tensors that nothing writes to again.
+            self._let_go()
+        return super().snapshot()
+
+    def _let_go(self) -> None:
+        self.buffers, self.replayer = None, graph.Replayer(self.model.device)
+
+    def _move_in(self) -> None:
+        """Hold the iterate in buffers of our own, whose addresses a graph can rely on."""
+        if self.buffers is None:
+            parts: list[Any] = [[t if t is None else own_copy(t) for t in part] for part in self.iterate]
+            self.buffers = Iterate(*parts)
+        else:
+            for buffer, tensor in zip(tensors(self.buffers), tensors(self.iterate), strict=True):
+                if buffer is not tensor:
+                    buffer.copy_(tensor)
+        self.iterate = self.buffers
+
+    def _run(self, iterations: int) -> None:
+        self._move_in()
+        with self.lending_table():
+            self.launch(iterations)
+
+    def repeat(self, iterations: int) -> None:
+        for _ in range(iterations):
+            iterate_in_place(self.model, self.rule, self.advance, self.iterate, self.scalars)
+
+    def state(self) -> list[Tensor]:
+        return tensors(self.iterate)
+
+    def _conclude(self, old: Iterate, new: Iterate, products: Tensor, columns: Columns) -> Iterate:
+        return merge(self.model, self.advance(self.scalars, products), new, old)
+
+    def _with_columns(self, work: Callable[[Columns], None]) -> None:
+        with self.lending_table():
+            work(list(self.scalars.unbind(1)))

@@ -1,0 +1,308 @@
+"""The Triton kernels of an iteration on total variation or depth: `descend`, `ascend`, `multiply`, `restore`.
+
+None writes a vector that it reads, so a stencil never meets a neighbour's new value. Each program stores its
+own share of the sums, without atomics, so that a solve repeats exactly. The grid has one axis, the only one
+that may exceed 65,535. An item's offset has 64 bits, and an offset inside an item 32.
+
+Shared arguments:
+    table: the solver's table for two blocks and one row.
+    axes: (stride, length) for each direction of the gradient D.
+    constants: θ, the least normal number, then 1 / spacing for each direction.
+    entries, size: the entries in an item of x, and in one direction of an item of y.
+    LIFTED: the operator is D after the difference of labels, so `size` is one plane more than `entries`.
+    a parameter: None, or (values, stride between items, period inside an item).
+"""
+
+from typing import Any
+
+import triton
+import triton.language as tl
+
+from alia_torch.backends import rule
+
+_LAYOUT = rule.Rule(1, 2, 1, True, 0, 0, 0)
+COLUMNS = tl.constexpr(_LAYOUT.columns)
+PRODUCTS = tl.constexpr(_LAYOUT.columns - _LAYOUT.products)
+TRIAL, ACTIVE, WEIGHTS = map(tl.constexpr, (rule.TRIAL, rule.ACTIVE, rule.HEADER))
+PUSH_PUSH, PUSH_MOVE, PUSH_BEND = map(tl.constexpr, (rule.PUSH_PUSH, rule.PUSH_MOVE, rule.PUSH_BEND))
+MOVE_MOVE, MOVE_BEND, BEND_BEND = map(tl.constexpr, (rule.MOVE_MOVE, rule.MOVE_BEND, rule.BEND_BEND))
+SLOPE_SLOPE, DIRECTION, RESIDUAL = map(tl.constexpr, (rule.SLOPE_SLOPE, rule.DIRECTION, rule.RESIDUAL))
+Y, ROW = tl.constexpr(rule.PER_BLOCK), tl.constexpr(2 * rule.PER_BLOCK)
+
+
+@triton.jit
+def _place(count: Any, BLOCK: tl.constexpr) -> Any:
+    """This program's item, its number among that item's programs, and its share of `count` entries."""
+    programs = (count + (BLOCK - 1)) // BLOCK
+    program = tl.program_id(0) % programs
+    return (tl.program_id(0) // programs).to(tl.int64), program, program * BLOCK + tl.arange(0, BLOCK)
+
+
+@triton.jit
+def _read(parameter: Any, item: Any, at: Any, mask: Any) -> Any:
+    return tl.load(parameter[0] + item * parameter[1] + at % parameter[2], mask, 0)
+
+
+@triton.jit
+def _pull(
+    u: Any, d: Any, gamma: Any, at: Any, mask: Any, size: Any, axes: Any, constants: Any, AXES: tl.constexpr
+) -> Any:
+    """Dᵀ(u + γd), or Dᵀu if d is None."""
+    total = tl.zeros(at.shape, u.dtype.element_ty)
+    for k in tl.static_range(AXES):
+        index = at // axes[k][0] % axes[k][1]
+        here = k * size + at
+        behind = here - axes[k][0]
+        has_next, has_previous = mask & (index < axes[k][1] - 1), mask & (index > 0)
+        own, other = tl.load(u + here, has_next, 0), tl.load(u + behind, has_previous, 0)
+        if d is not None:
+            own += gamma * tl.load(d + here, has_next, 0)
+            other += gamma * tl.load(d + behind, has_previous, 0)
+        total += (other - own) * tl.load(constants + (2 + k))
+    return total
+
+
+@triton.jit
+def _image(x: Any, at: Any, mask: Any, entries: Any, size: Any, LIFTED: tl.constexpr) -> Any:
+    """What D acts on: x itself, or θ[q − 1] − θ[q]."""
+    value = tl.load(x + at, mask & (at < entries), 0)
+    if LIFTED:
+        plane = size - entries
+        value = tl.load(x + (at - plane), mask & (at >= plane), 0) - value
+    return value
+
+
+@triton.jit
+def descend(
+    table: Any,
+    x: Any,
+    slope: Any,
+    u: Any,
+    d: Any,
+    out: Any,
+    weight: Any,
+    center: Any,
+    linear: Any,
+    core_weight: Any,
+    core_data: Any,
+    lower: Any,
+    upper: Any,
+    entries: Any,
+    size: Any,
+    axes: Any,
+    constants: Any,
+    CORE: tl.constexpr,
+    AXES: tl.constexpr,
+    LIFTED: tl.constexpr,
+    BLOCK: tl.constexpr,
+) -> None:
+    """out = prox(x − γT(Kᵀ(u + γd) + slope)), for the parts of `structure.Pointwise` that are given."""
+    item, _, at = _place(entries, BLOCK)
+    row = table + item * COLUMNS
+    mask = at < tl.where(tl.load(row + ACTIVE) > 0, entries, 0)
+    gamma = tl.load(row + TRIAL)
+    step = gamma * tl.load(row + WEIGHTS) + tl.zeros(at.shape, gamma.dtype)
+    u += item * size * AXES
+    d += item * size * AXES
+    force = _pull(u, d, gamma, at, mask, size, axes, constants, AXES)
+    if LIFTED:
+        force = _pull(u, d, gamma, at + (size - entries), mask, size, axes, constants, AXES) - force
+    if slope is not None:
+        force += tl.load(slope + item * entries + at, mask, 0)
+    v = tl.load(x + item * entries + at, mask, 0) - step * force
+    # Added at the end, so that no bound hides an overflow.
+    trace = 0 * v
+    if weight is not None:
+        stiffness = step * _read(weight, item, at, mask)
+        keep = 1 / (1 + stiffness)
+        v, step = v * keep, step * keep
+        if center is not None:
+            v += stiffness * keep * _read(center, item, at, mask)
+    if linear is not None:
+        v -= step * _read(linear, item, at, mask)
+    if CORE is not None:
+        threshold, data = step * _read(core_weight, item, at, mask), _read(core_data, item, at, mask)
+        if CORE == "l1":
+            v = tl.minimum(tl.maximum(data, v - threshold), v + threshold)
+        else:
+            # The root of x² − 2·half·x − threshold·data, in the form that does not cancel.
+            half = (v - threshold) * 0.5
+            far = tl.abs(half) + tl.sqrt(half * half + threshold * data)
+            trace += 0 * far
+            v = tl.where(half >= 0, far, threshold * data / tl.where(far > 0, far, 1))
+    if lower is not None:
+        v = tl.maximum(v, _read(lower, item, at, mask))
+    if upper is not None:
+        v = tl.minimum(v, _read(upper, item, at, mask))
+    tl.store(out + item * entries + at, v + trace, mask)
+
+
+@triton.jit
+def ascend(
+    table: Any,
+    x: Any,
+    y: Any,
+    u: Any,
+    d: Any,
+    x_new: Any,
+    y_new: Any,
+    u_new: Any,
+    d_new: Any,
+    weight: Any,
+    sums: Any,
+    programs: Any,
+    members: Any,
+    entries: Any,
+    size: Any,
+    axes: Any,
+    constants: Any,
+    GROUPED: tl.constexpr,
+    RESTART: tl.constexpr,
+    AXES: tl.constexpr,
+    LIFTED: tl.constexpr,
+    BLOCK: tl.constexpr,
+) -> None:
+    """u⁺, y⁺ and d⁺, and the products of y and of the row. With RESTART, only d⁺ = W(Kx⁺ − y⁺).
+
+    If GROUPED, one norm spans the directions and `members` channels. Otherwise each entry shrinks alone.
+    """
+    groups = size // members
+    item, program, first = _place(groups, BLOCK)
+    row = table + item * COLUMNS
+    mask = first < tl.where(tl.load(row + ACTIVE) > 0, groups, 0)
+    gamma = tl.load(row + TRIAL)
+    step, sigma, theta = (
+        gamma * tl.load(row + (WEIGHTS + 1)),
+        tl.load(row + (WEIGHTS + 2)),
+        tl.load(constants),
+    )
+    x += item * entries
+    x_new += item * entries
+    base = item * size * AXES
+    zero = tl.zeros(first.shape, gamma.dtype)
+
+    share = zero
+    if GROUPED and not RESTART:
+        # In units of the threshold, a square that overflows or vanishes still gives the right share.
+        unit = 1 / (step * _read(weight, item, first, mask) + tl.load(constants + 1))
+        square = zero
+        for member in range(members):
+            for k in tl.static_range(AXES):
+                spot = base + (k * size + member * groups + first)
+                ahead = tl.load(u + spot, mask, 0) + gamma * tl.load(d + spot, mask, 0)
+                scaled = (tl.load(y + spot, mask, 0) + step * ahead) * unit
+                square += scaled * scaled
+        share = tl.where(square > 1, 1 / tl.sqrt(tl.maximum(square, 1)), 1)
+
+    dd, dm, mm, rr = zero, zero, zero, zero
+    for member in range(members):
+        at = member * groups + first
+        now = _image(x_new, at, mask, entries, size, LIFTED)
+        before = _image(x, at, mask, entries, size, LIFTED)
+        for k in tl.static_range(AXES):
+            here = base + (k * size + at)
+            has_next = mask & (at // axes[k][0] % axes[k][1] < axes[k][1] - 1)
+            scale = tl.load(constants + (2 + k))
+            rise = _image(x_new, at + axes[k][0], has_next, entries, size, LIFTED) - now
+            if RESTART:
+                r = tl.where(has_next, rise * scale, 0) - tl.load(y_new + here, mask, 0)
+                direction = sigma * r
+            else:
+                old = tl.load(y + here, mask, 0)
+                dual = tl.load(u + here, mask, 0) + gamma * tl.load(d + here, mask, 0)
+                v = old + step * dual
+                if GROUPED:
+                    new = v - v * share
+                else:
+                    threshold = step * _read(weight, item, k * size + at, mask)
+                    new = v - tl.minimum(tl.maximum(v, -threshold), threshold)
+                old_rise = _image(x, at + axes[k][0], has_next, entries, size, LIFTED) - before
+                r = tl.where(has_next, rise * scale, 0) - new
+                direction = sigma * (r + theta * (r - (tl.where(has_next, old_rise * scale, 0) - old)))
+                tl.store(y_new + here, new, mask)
+                tl.store(u_new + here, dual, mask)
+                dm += direction * (new - old)
+                mm += (new - old) * (new - old)
+            tl.store(d_new + here, direction, mask)
+            dd += direction * direction
+            rr += r * r
+
+    sums += item * PRODUCTS * programs + program
+    total = tl.sum(dd)
+    tl.store(sums + (Y + PUSH_PUSH) * programs, total)
+    tl.store(sums + (Y + PUSH_MOVE) * programs, -tl.sum(dm))
+    tl.store(sums + (Y + MOVE_MOVE) * programs, tl.sum(mm))
+    tl.store(sums + (ROW + DIRECTION) * programs, total)
+    tl.store(sums + (ROW + RESIDUAL) * programs, tl.sum(rr))
+
+
+@triton.jit
+def multiply(
+    table: Any,
+    x: Any,
+    slope: Any,
+    x_new: Any,
+    slope_new: Any,
+    d_new: Any,
+    sums: Any,
+    programs: Any,
+    entries: Any,
+    size: Any,
+    axes: Any,
+    constants: Any,
+    AXES: tl.constexpr,
+    LIFTED: tl.constexpr,
+    BLOCK: tl.constexpr,
+) -> None:
+    """The products of x. They need Kᵀd⁺, and so must wait for every program of `ascend`."""
+    item, program, at = _place(entries, BLOCK)
+    mask = at < tl.where(tl.load(table + item * COLUMNS + ACTIVE) > 0, entries, 0)
+    d_new += item * size * AXES
+    push = _pull(d_new, None, 0, at, mask, size, axes, constants, AXES)
+    if LIFTED:
+        push = _pull(d_new, None, 0, at + (size - entries), mask, size, axes, constants, AXES) - push
+    here = item * entries + at
+    move = tl.load(x_new + here, mask, 0) - tl.load(x + here, mask, 0)
+    sums += item * PRODUCTS * programs + program
+    tl.store(sums + PUSH_PUSH * programs, tl.sum(push * push))
+    tl.store(sums + PUSH_MOVE * programs, tl.sum(push * move))
+    tl.store(sums + MOVE_MOVE * programs, tl.sum(move * move))
+    if slope is not None:
+        steep = tl.load(slope_new + here, mask, 0)
+        bend = steep - tl.load(slope + here, mask, 0)
+        tl.store(sums + PUSH_BEND * programs, tl.sum(push * bend))
+        tl.store(sums + MOVE_BEND * programs, tl.sum(move * bend))
+        tl.store(sums + BEND_BEND * programs, tl.sum(bend * bend))
+        tl.store(sums + SLOPE_SLOPE * programs, tl.sum(steep * steep))
+
+
+@triton.jit
+def restore(
+    accepted: Any, old: Any, new: Any, entries: Any, size: Any, AXES: tl.constexpr, BLOCK: tl.constexpr
+) -> None:
+    """Copy (x, y, u, d, slope) over those of a step that did not stand. Usually no program has work."""
+    item, _, at = _place(size, BLOCK)
+    if tl.load(accepted + item) == 0:
+        here = item * entries + at
+        tl.store(new[0] + here, tl.load(old[0] + here, at < entries), at < entries)
+        if len(old) > 4:
+            tl.store(new[4] + here, tl.load(old[4] + here, at < entries), at < entries)
+        for k in tl.static_range(AXES):
+            there = item * size * AXES + (k * size + at)
+            for field in tl.static_range(1, 4):
+                tl.store(new[field] + there, tl.load(old[field] + there, at < size), at < size)
+
+
+@triton.jit
+def average(
+    v: Any, mean: Any, mean_new: Any, shares: Any, sums: Any, programs: Any, count: Any, BLOCK: tl.constexpr
+) -> None:
+    """mean⁺ = mean + share·(v − mean), with ‖v‖² and ‖v − mean⁺‖² in `sums`."""
+    item, program, at = _place(count, BLOCK)
+    here = item * count + at
+    value, old = tl.load(v + here, at < count, 0), tl.load(mean + here, at < count, 0)
+    new = old + tl.load(shares + item) * (value - old)
+    tl.store(mean_new + here, new, at < count)
+    sums += item * 2 * programs + program
+    tl.store(sums, tl.sum(value * value))
+    tl.store(sums + programs, tl.sum((value - new) * (value - new)))
