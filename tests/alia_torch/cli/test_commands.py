@@ -118,20 +118,20 @@ def test_inpaint_fills_holes_however_they_are_marked(alia, options):
 
 def test_unmix_in_each_layout(alia):
     random = np.random.default_rng(0)
-    spectra, shares = random.random((12, 3)), random.dirichlet(np.ones(3), (5, 7))
+    spectra, shares = random.random((12, 3)) ** 4, random.dirichlet([5, 5, 5], (5, 7))
     scene = shares @ spectra.T
     np.savetxt("spectra.csv", np.c_[np.arange(12), spectra], delimiter=",", header="band,a,b,c", comments="")
     np.save("last.npy", scene)
     np.save("first.npy", np.moveaxis(scene, -1, 0))
-    done = alia("unmix last.npy --spectra spectra.csv -o out.npy --tol 1e-3 --figure figure.png")
+    done = alia("unmix last.npy --spectra spectra.csv -o out.npy --tol 1e-5 --figure figure.png")
     np.testing.assert_allclose(np.load("out.npy"), shares, atol=2e-3)
     assert done.report["mean abundance"].startswith(f"a: {shares[..., 0].mean():.3f}")
-    alia("unmix first.npy --spectra spectra.csv -o out.npy --tol 1e-3")
+    alia("unmix first.npy --spectra spectra.csv -o out.npy --tol 1e-5")
     np.testing.assert_allclose(np.load("out.npy"), np.moveaxis(shares, -1, 0), atol=2e-3)
     by_column = {"Y": 5000 * scene.T.reshape(12, 35), "nRow": 5, "nCol": 7, "maxValue": 5000}
     scipy.io.savemat("scene.mat", by_column)
     scipy.io.savemat("ends.mat", {"M": spectra, "A": shares.T.reshape(3, 35)})
-    done = alia("unmix scene.mat --spectra ends.mat --truth ends.mat -o out.mat --tol 1e-3")
+    done = alia("unmix scene.mat --spectra ends.mat --truth ends.mat -o out.mat --tol 1e-5")
     np.testing.assert_allclose(scipy.io.loadmat("out.mat")["image"], shares, atol=2e-3)
     assert number(done.report["RMSE"]) < 1e-3
     assert (
