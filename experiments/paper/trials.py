@@ -75,7 +75,8 @@ def _run_alia(subroutine: int, case: Case, ratio: float | None, observe: Observe
         sigma="auto" if ratio is None else ratio,
         tol=0,
         max_iter=10**9,
-        backend="eager",  # as the baselines are, and so that every call of K can be counted
+        # The general back ends. A fused one would not call K, so its calls could not be counted.
+        backend="numba" if case.x0.is_cpu else "eager",
         callback=lambda progress: observe(progress.iteration, lambda: (progress.x, progress.y, progress.u)),
     )
     with warnings.catch_warnings(action="ignore", category=alia.ConvergenceWarning):

@@ -8,13 +8,13 @@ from experiments.paper.trials import DEFAULTS, Trial, run_trial
 from experiments.problems import TOLERANCE, Case
 
 EXPONENTS = range(-6, 9)  # the grid is 10 to these powers
-PILOT_SHARE = 1 / 50
+PILOT_SHARE = 1 / 25
 
 
 def tune(case: Case, method: str, cap: int) -> list[Trial]:
     """Search the grid with at most `cap` operator calls a trial. Returns the trials made in earnest.
 
-    A short pilot of every grid point picks where to begin. From there the search walks each way for as
+    A short pilot of every other grid point picks where to begin. From there the search walks each way for as
     long as the result improves.
     """
 
@@ -22,8 +22,10 @@ def tune(case: Case, method: str, cap: int) -> list[Trial]:
         return run_trial(case, method, 10.0**exponent, partial(_is_hopeless, cap=calls, leader=leader))
 
     if method == DEFAULTS:
+        # Loads the compiled kernels off the clock, as the pilots do for the others.
+        run_trial(case, method, None, lambda trial: True)
         return [run_trial(case, method, None, partial(_is_hopeless, cap=cap, leader=None))]
-    first = min(EXPONENTS, key=lambda exponent: _rank(run(exponent, cap * PILOT_SHARE)))
+    first = min(EXPONENTS[::2], key=lambda exponent: _rank(run(exponent, cap * PILOT_SHARE)))
     trials = [run(first, cap)]
     for direction in (1, -1):
         exponent = first + direction
@@ -50,9 +52,9 @@ def _rank(trial: Trial) -> tuple[float, float]:
 
 
 def _is_hopeless(trial: Trial, cap: float, leader: Trial | None) -> bool:
-    """At the cap, past the leader's finish, or a quarter of the way there with ten times its error."""
+    """At the cap, past the leader's finish, or half of the way there with ten times its error."""
     calls = trial.last.calls
     if leader is None:
         return calls >= cap
     finish = leader.last.calls if leader.solved else cap
-    return calls >= finish or (calls >= finish / 4 and trial.last.error > 10 * leader.error_after(calls))
+    return calls >= finish or (calls >= finish / 2 and trial.last.error > 10 * leader.error_after(calls))
