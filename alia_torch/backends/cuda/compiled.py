@@ -4,6 +4,7 @@ import copy
 import functools
 import warnings
 from collections.abc import Callable, Hashable
+from dataclasses import replace
 from functools import partial
 from types import FunctionType
 from typing import Any
@@ -16,9 +17,25 @@ from alia_torch.backends.cuda.trust import describe
 from alia_torch.backends.eager import Iterate
 from alia_torch.backends.model import Array, Model
 from alia_torch.backends.rule import Rule
+from alia_torch.operators import Diagonal, LinearOperator
+from alia_torch.operators.matrix import SparseMatrix
 
-# The attributes of this package's functions that may be a number or a tensor.
-_VALUES = ("weight", "center", "coefficients", "lower", "upper", "radius", "total", "delta", "l1", "l2")
+# The attributes of this package's functions and operators that may be a number or a tensor.
+_VALUES = (
+    "weight",
+    "center",
+    "coefficients",
+    "lower",
+    "upper",
+    "radius",
+    "total",
+    "delta",
+    "l1",
+    "l2",
+    "scale",
+    "factor",
+    "counts",
+)
 
 
 def _iterate(model: Model, layout: tuple[Any, ...], constants: Tensor, now: Iterate, table: Tensor) -> None:
@@ -33,7 +50,7 @@ def _compiled(kind: Hashable) -> Callable[..., None]:
     return torch.compile(function, fullgraph=True, dynamic=False)
 
 
-def _kind(model: Model, rule: Rule) -> Hashable:
+def _kind(model: Model, rule: Rule) -> tuple[Any, ...]:
     form = model.form
     parts = [*form.functions, *(operator for row in form.operators for operator in row), form.f2, form.g2]
     pieces = [m for part in parts for m in (part.modules() if isinstance(part, nn.Module) else [part])]
@@ -41,14 +58,21 @@ def _kind(model: Model, rule: Rule) -> Hashable:
     return types, tuple(model.shapes), tuple(model.dtypes), model.device, rule[:4]
 
 
-def _with_tensors(module: Any, like: Tensor) -> Any:
-    """A shallow copy whose weights are tensors. A number is compiled in, so a new one would recompile."""
-    twin = copy.copy(module)
-    twin._modules = {name: part and _with_tensors(part, like) for name, part in module._modules.items()}
-    if type(module).__module__.startswith("alia_torch.prox."):
-        for name in _VALUES:
-            if type(vars(module).get(name)) in (int, float):
-                vars(twin)[name] = like.new_tensor(vars(module)[name])
+def _traceable(part: Any, like: Tensor) -> Any:
+    """A shallow copy in which weights are tensors. A number is compiled in, so a new one would recompile."""
+    if isinstance(part, list):
+        return [_traceable(entry, like) for entry in part]
+    if not isinstance(part, nn.Module):
+        return like.new_tensor(part) if type(part) in (int, float) else part
+    twin: Any = copy.copy(part)
+    twin._modules = {name: _traceable(child, like) for name, child in part._modules.items()}
+    if type(part).__module__.startswith(("alia_torch.prox.", "alia_torch.operators.")):
+        vars(twin).update(
+            {name: _traceable(vars(part)[name], like) for name in _VALUES if name in vars(part)}
+        )
+    if isinstance(part, Diagonal | SparseMatrix):
+        # What these prepare, a tensor's bound method and a sparse tensor, cannot be traced.
+        twin.prepare = partial(LinearOperator.prepare, part)
     return twin
 
 
@@ -57,10 +81,11 @@ class Compiled(Resident):
 
     def __init__(self, model: Model, rule: Rule, table: Array) -> None:
         super().__init__(model, rule, table)
-        self.model = copy.copy(model)
-        self.model.proxes = [
-            None if h is None else _with_tensors(h, self.scalars).prepare() for h in model.form.functions
-        ]
+        if type(model) is Model:
+            names = "operators", "c", "functions"
+            parts = {name: _traceable(getattr(model.form, name), self.scalars) for name in names}
+            self.model = Model(replace(model.form, **parts))
+            self.model.settle(model.batch, model.dtypes, model.device)
         # A prepared prox fills its caches at its first call, which would change what was compiled for.
         for block in range(model.blocks):
             self.model.prox(

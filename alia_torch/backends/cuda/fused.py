@@ -49,6 +49,8 @@ class Fused(OnDevice):
         super().__init__(model, rule, table)
         self.lifted = isinstance(structure, Depth)
         self.name = "triton-depth" if self.lifted else "triton-tv"
+        data: Pointwise | None
+        spacing: tuple[float, ...]
         if isinstance(structure, Depth):
             data, spacing, coupling, self.members = (
                 Pointwise(linear=structure.slopes),
@@ -132,9 +134,10 @@ class Fused(OnDevice):
             slope = self.model.gradient(new[:U], old[:U])[0]
             assert slope is not None
             new[SLOPE].copy_(slope)
-        sweeps.ascend[self._grid(self.size // self.members)](
+        groups = self.size // self.members
+        sweeps.ascend[self._grid(groups)](
             self.scalars, *old[:SLOPE], *new[:SLOPE], self.weight, self.sums, self.programs, self.members,
-            *self.geometry, self.grouped, restart, **self.flags,
+            groups, *self.geometry, self.grouped, restart, **self.flags,
         )  # fmt: skip
         origin = new if restart else old
         sweeps.multiply[self._grid(self.entries)](
@@ -163,8 +166,8 @@ class Fused(OnDevice):
         return both[:, 0], both[:, 1]
 
     def snapshot(self) -> Snapshot:
-        if self.finished:
-            self.replayer = graph.Replayer(self.model.device)
+        if self.drop_graph_if_finished():
+            self.front = [tensor.clone() for tensor in self.front]
         return Snapshot(self.front[:U], [self.front[U]], [self.front[D]], None, list(self.mean))
 
 

@@ -2,6 +2,7 @@
 
 import threading
 import warnings
+from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
@@ -21,6 +22,9 @@ PATIENCE = 4
 # Past this many entries in all vectors the kernels take longer than their launches, and a graph would only
 # hold memory.
 _MOST_ENTRIES = 2**27
+# The memory of a finished graph is not reused until the cache is emptied, which is too slow to do at every
+# solve of a training loop. It is done once graphs have reserved this many bytes.
+_MOST_RESERVED = 2**28
 
 _HOST_TAGS = {torch.Tag.data_dependent_output, torch.Tag.nondeterministic_seeded}
 # These wait for the device or copy from the host inside one call.
@@ -66,6 +70,7 @@ class Watcher(TorchDispatchMode):
 
 
 _local = threading.local()
+_reserved: Counter[torch.device] = Counter()
 
 
 @contextmanager
@@ -87,8 +92,10 @@ def record(work: Work, device: torch.device) -> Work:
     """What `work` launches on the current stream, as a graph to replay. Nothing runs meanwhile."""
     graph, pool = torch.cuda.CUDAGraph(), torch.cuda.graph_pool_handle()
     torch.cuda.synchronize(device)
-    # A graph allocates from a pool of its own, and cached memory cannot be released during a capture.
-    torch.cuda.empty_cache()
+    if _reserved[device] > _MOST_RESERVED:
+        torch.cuda.empty_cache()
+        _reserved[device] = 0
+    before = torch.cuda.memory_reserved(device)
     # Not `torch.cuda.graph`, which stays on its stream if the capture fails. "thread_local" lets other
     # threads, such as a DataLoader's, go on allocating.
     graph.capture_begin(pool, capture_error_mode="thread_local")
@@ -100,6 +107,8 @@ def record(work: Work, device: torch.device) -> Work:
     except BaseException:
         _recover(device, pool)
         raise
+    finally:
+        _reserved[device] += torch.cuda.memory_reserved(device) - before
     return graph.replay
 
 
@@ -148,27 +157,28 @@ class Replayer:
 
     def _try_graph(self, block: Work, rehearse: Work, state: list[Tensor], compared: int) -> None:
         """The block's outcome is always that of its launches. The graph is kept if it agrees with them."""
-        saved = [t.clone() for t in state]
-        replay, replayed = None, []
+        start = [t.clone() for t in state]
+        with side_stream(self.device):
+            with Watcher(self.device) as watcher:
+                rehearse()
+            torch._foreach_copy_(state, start)
+            # This also lets the libraries make their plans and workspaces for the stream.
+            block()
+        if watcher.obstacles:
+            return
+        launched = [t.clone() for t in state]
         try:
             with side_stream(self.device):
-                # Also lets the libraries make their plans and workspaces for this stream.
-                with Watcher(self.device) as watcher:
-                    rehearse()
-                if not watcher.obstacles:
-                    replay = record(block, self.device)
-            if replay is not None:
-                torch._foreach_copy_(state, saved)
-                replay()
-                replayed = [t.clone() for t in state[:compared]]
+                replay = record(block, self.device)
+            torch._foreach_copy_(state, start)
+            replay()
+            same = all(map(_agree, state[:compared], launched, start))
         except Exception:
-            # An error in the problem itself comes again from the launches below.
-            replay = None
-        torch._foreach_copy_(state, saved)
-        block()
-        if replay is None:
+            # The block has just run, so the fault is not in the problem.
             return
-        if all(map(_agree, replayed, state, saved)):
+        finally:
+            torch._foreach_copy_(state, launched)
+        if same:
             self.replay = replay
         else:
             warnings.warn(

@@ -5,7 +5,6 @@ in registers, so each entry is written once and no thread reads what another wri
 """
 
 import math
-from typing import Any
 
 import torch
 import triton
@@ -19,17 +18,17 @@ _TILE = 2048
 
 
 @triton.jit
-def _smaller(a: Any, b: Any) -> Any:
+def _smaller(a: tl.tensor, b: tl.tensor) -> tl.tensor:
     return tl.minimum(a, b)
 
 
 @triton.jit
 def fit_columns(
-    values: Any,
-    out: Any,
-    columns: Any,
-    length: Any,
-    inner: Any,
+    values: tl.tensor,
+    out: tl.tensor,
+    columns: tl.tensor,
+    length: tl.tensor,
+    inner: tl.tensor,
     SIGN: tl.constexpr,
     UNIT: tl.constexpr,
     LENGTH: tl.constexpr,

@@ -90,6 +90,8 @@ class OnDevice(Backend):
         block, point = partial(self.repeat, iterations), self.model.blocks + self.model.rows
         if iterations == graph.BLOCK:
             self.replayer.run(block, self.rehearse, [*self.state(), self.scalars], point)
+            if self.replayer.replay is not None and not self.name.endswith("+graph"):
+                self.name += "+graph"
         else:
             block()
 
@@ -104,9 +106,12 @@ class OnDevice(Backend):
     def rehearse(self) -> None:
         self.repeat(1)
 
-    @property
-    def finished(self) -> bool:
-        return not self.table[:, ACTIVE].any()
+    def drop_graph_if_finished(self) -> bool:
+        """True if a graph was dropped. A result then gets copies of its buffers, never the buffers."""
+        if self.replayer.replay is None or self.table[:, ACTIVE].any():
+            return False
+        self.replayer = graph.Replayer(self.model.device)
+        return True
 
 
 class Resident(OnDevice, Eager):
@@ -115,16 +120,13 @@ class Resident(OnDevice, Eager):
 
     def load(self, snapshot: Snapshot) -> None:
         super().load(snapshot)
-        self._let_go()
+        self.buffers, self.replayer = None, graph.Replayer(self.model.device)
 
     def snapshot(self) -> Snapshot:
-        if self.finished:
-            # Without their graph, the buffers are ordinary tensors that nothing writes to again.
-            self._let_go()
+        if self.drop_graph_if_finished():
+            self.buffers = None
+            self._move_in()
         return super().snapshot()
-
-    def _let_go(self) -> None:
-        self.buffers, self.replayer = None, graph.Replayer(self.model.device)
 
     def _move_in(self) -> None:
         """Hold the iterate in buffers of our own, whose addresses a graph can rely on."""

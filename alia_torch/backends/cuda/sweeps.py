@@ -13,8 +13,6 @@ Shared arguments:
     a parameter: None, or (values, stride between items, period inside an item).
 """
 
-from typing import Any
-
 import triton
 import triton.language as tl
 
@@ -31,7 +29,7 @@ Y, ROW = tl.constexpr(rule.PER_BLOCK), tl.constexpr(2 * rule.PER_BLOCK)
 
 
 @triton.jit
-def _place(count: Any, BLOCK: tl.constexpr) -> Any:
+def _place(count: tl.tensor, BLOCK: tl.constexpr) -> tl.tuple:
     """This program's item, its number among that item's programs, and its share of `count` entries."""
     programs = (count + (BLOCK - 1)) // BLOCK
     program = tl.program_id(0) % programs
@@ -39,14 +37,22 @@ def _place(count: Any, BLOCK: tl.constexpr) -> Any:
 
 
 @triton.jit
-def _read(parameter: Any, item: Any, at: Any, mask: Any) -> Any:
+def _read(parameter: tl.tuple, item: tl.tensor, at: tl.tensor, mask: tl.tensor) -> tl.tensor:
     return tl.load(parameter[0] + item * parameter[1] + at % parameter[2], mask, 0)
 
 
 @triton.jit
 def _pull(
-    u: Any, d: Any, gamma: Any, at: Any, mask: Any, size: Any, axes: Any, constants: Any, AXES: tl.constexpr
-) -> Any:
+    u: tl.tensor,
+    d: tl.tensor,
+    gamma: tl.tensor,
+    at: tl.tensor,
+    mask: tl.tensor,
+    size: tl.tensor,
+    axes: tl.tuple,
+    constants: tl.tensor,
+    AXES: tl.constexpr,
+) -> tl.tensor:
     """Dᵀ(u + γd), or Dᵀu if d is None."""
     total = tl.zeros(at.shape, u.dtype.element_ty)
     for k in tl.static_range(AXES):
@@ -63,7 +69,9 @@ def _pull(
 
 
 @triton.jit
-def _image(x: Any, at: Any, mask: Any, entries: Any, size: Any, LIFTED: tl.constexpr) -> Any:
+def _image(
+    x: tl.tensor, at: tl.tensor, mask: tl.tensor, entries: tl.tensor, size: tl.tensor, LIFTED: tl.constexpr
+) -> tl.tensor:
     """What D acts on: x itself, or θ[q − 1] − θ[q]."""
     value = tl.load(x + at, mask & (at < entries), 0)
     if LIFTED:
@@ -74,23 +82,23 @@ def _image(x: Any, at: Any, mask: Any, entries: Any, size: Any, LIFTED: tl.const
 
 @triton.jit
 def descend(
-    table: Any,
-    x: Any,
-    slope: Any,
-    u: Any,
-    d: Any,
-    out: Any,
-    weight: Any,
-    center: Any,
-    linear: Any,
-    core_weight: Any,
-    core_data: Any,
-    lower: Any,
-    upper: Any,
-    entries: Any,
-    size: Any,
-    axes: Any,
-    constants: Any,
+    table: tl.tensor,
+    x: tl.tensor,
+    slope: tl.tensor,
+    u: tl.tensor,
+    d: tl.tensor,
+    out: tl.tensor,
+    weight: tl.tuple,
+    center: tl.tuple,
+    linear: tl.tuple,
+    core_weight: tl.tuple,
+    core_data: tl.tuple,
+    lower: tl.tuple,
+    upper: tl.tuple,
+    entries: tl.tensor,
+    size: tl.tensor,
+    axes: tl.tuple,
+    constants: tl.tensor,
     CORE: tl.constexpr,
     AXES: tl.constexpr,
     LIFTED: tl.constexpr,
@@ -139,23 +147,24 @@ def descend(
 
 @triton.jit
 def ascend(
-    table: Any,
-    x: Any,
-    y: Any,
-    u: Any,
-    d: Any,
-    x_new: Any,
-    y_new: Any,
-    u_new: Any,
-    d_new: Any,
-    weight: Any,
-    sums: Any,
-    programs: Any,
-    members: Any,
-    entries: Any,
-    size: Any,
-    axes: Any,
-    constants: Any,
+    table: tl.tensor,
+    x: tl.tensor,
+    y: tl.tensor,
+    u: tl.tensor,
+    d: tl.tensor,
+    x_new: tl.tensor,
+    y_new: tl.tensor,
+    u_new: tl.tensor,
+    d_new: tl.tensor,
+    weight: tl.tuple,
+    sums: tl.tensor,
+    programs: tl.tensor,
+    members: tl.tensor,
+    groups: tl.tensor,
+    entries: tl.tensor,
+    size: tl.tensor,
+    axes: tl.tuple,
+    constants: tl.tensor,
     GROUPED: tl.constexpr,
     RESTART: tl.constexpr,
     AXES: tl.constexpr,
@@ -164,9 +173,9 @@ def ascend(
 ) -> None:
     """u⁺, y⁺ and d⁺, and the products of y and of the row. With RESTART, only d⁺ = W(Kx⁺ − y⁺).
 
-    If GROUPED, one norm spans the directions and `members` channels. Otherwise each entry shrinks alone.
+    If GROUPED, each of the `groups` norms spans the directions and `members` channels. Otherwise each entry
+    shrinks alone.
     """
-    groups = size // members
     item, program, first = _place(groups, BLOCK)
     row = table + item * COLUMNS
     mask = first < tl.where(tl.load(row + ACTIVE) > 0, groups, 0)
@@ -238,18 +247,18 @@ def ascend(
 
 @triton.jit
 def multiply(
-    table: Any,
-    x: Any,
-    slope: Any,
-    x_new: Any,
-    slope_new: Any,
-    d_new: Any,
-    sums: Any,
-    programs: Any,
-    entries: Any,
-    size: Any,
-    axes: Any,
-    constants: Any,
+    table: tl.tensor,
+    x: tl.tensor,
+    slope: tl.tensor,
+    x_new: tl.tensor,
+    slope_new: tl.tensor,
+    d_new: tl.tensor,
+    sums: tl.tensor,
+    programs: tl.tensor,
+    entries: tl.tensor,
+    size: tl.tensor,
+    axes: tl.tuple,
+    constants: tl.tensor,
     AXES: tl.constexpr,
     LIFTED: tl.constexpr,
     BLOCK: tl.constexpr,
@@ -278,7 +287,13 @@ def multiply(
 
 @triton.jit
 def restore(
-    accepted: Any, old: Any, new: Any, entries: Any, size: Any, AXES: tl.constexpr, BLOCK: tl.constexpr
+    accepted: tl.tensor,
+    old: tl.tuple,
+    new: tl.tuple,
+    entries: tl.tensor,
+    size: tl.tensor,
+    AXES: tl.constexpr,
+    BLOCK: tl.constexpr,
 ) -> None:
     """Copy (x, y, u, d, slope) over those of a step that did not stand. Usually no program has work."""
     item, _, at = _place(size, BLOCK)
@@ -295,7 +310,14 @@ def restore(
 
 @triton.jit
 def average(
-    v: Any, mean: Any, mean_new: Any, shares: Any, sums: Any, programs: Any, count: Any, BLOCK: tl.constexpr
+    v: tl.tensor,
+    mean: tl.tensor,
+    mean_new: tl.tensor,
+    shares: tl.tensor,
+    sums: tl.tensor,
+    programs: tl.tensor,
+    count: tl.tensor,
+    BLOCK: tl.constexpr,
 ) -> None:
     """mean⁺ = mean + share·(v − mean), with ‖v‖² and ‖v − mean⁺‖² in `sums`."""
     item, program, at = _place(count, BLOCK)
