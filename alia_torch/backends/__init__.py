@@ -2,31 +2,45 @@
 
 from collections.abc import Callable
 
+from alia_torch.backends import fused
 from alia_torch.backends.base import Backend
 from alia_torch.backends.cuda import choice
 from alia_torch.backends.eager import Eager
 from alia_torch.backends.model import Array, Model
 from alia_torch.backends.rule import Rule
+from alia_torch.backends.structure import recognise
 from alia_torch.prox import Function
 from alia_torch.prox.base import Prox
 
-NAMES = ("auto", "eager", "numba", "triton", "compile")
+NAMES = ("auto", "eager", "numba", "fused", "triton", "compile")
 
 
 def prepare_prox(function: Function, name: str) -> Prox:
     """The prox of `function` for one solve on the back end of that name."""
-    return choice.with_kernel(function, function.prepare(), name)
+    prox = function.prepare()
+    if name in ("auto", "numba", "fused"):
+        prox = fused.with_kernel(function, prox)
+    return choice.with_kernel(function, prox, name)
 
 
 def select(model: Model, name: str) -> Callable[[Model, Rule, Array], Backend]:
     """The back end of that name, or for "auto" the fastest that fits the problem."""
     on_cpu = model.device.type == "cpu"
-    if name == "numba" and not on_cpu:
-        raise ValueError(f'backend="numba" runs on the CPU, but the problem is on {model.device}')
+    if name in ("numba", "fused") and not on_cpu:
+        raise ValueError(f'backend="{name}" runs on the CPU, but the problem is on {model.device}')
     if name in ("triton", "compile") or (name == "auto" and model.device.type == "cuda"):
         return choice.select(model, name)
     if name == "eager" or not on_cpu:
         return Eager
+    if name != "numba" and recognise(model) is not None:
+        from alia_torch.backends.fused.backend import Fused
+
+        return Fused
+    if name == "fused":
+        raise ValueError(
+            'backend="fused" solves depth, and real problems whose one composed term is L21 or L1 of a '
+            'Neumann FiniteDifference over the last two or three axes. This is neither; use backend="auto"'
+        )
     from alia_torch.backends.vector import Vector
 
     return Vector

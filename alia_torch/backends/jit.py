@@ -13,12 +13,12 @@ from alia_torch.backends import rule
 from alia_torch.backends.model import Array
 
 # Sums may be reordered so that they vectorise, but NaN and infinity keep their meaning.
-_FAST = {"reassoc", "contract", "nsz"}
+OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
 
 
 def kernel(function: Callable[..., Any], **options: Any) -> Any:
     """`function`, compiled on first use, and cached on disk if some folder can be written."""
-    options = {"nogil": True, "error_model": "numpy", "fastmath": _FAST, **options}
+    options = OPTIONS | options
     try:
         return numba.njit(function, cache=True, **options)
     except RuntimeError:

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from alia_torch import Problem, prox
 from alia_torch import operators as ops
+from alia_torch.backends.fused import worth_a_kernel
 from alia_torch.imaging.inputs import Weight, per_direction
 
 
@@ -18,6 +19,8 @@ class LiftedLabelling(Problem):
 
     first_cost: Tensor
     winner: Tensor
+    compiled = True
+    """Whether `bounds` may use a compiled pass for a large problem on the CPU."""
 
     def __init__(self, costs: Tensor, weight: Weight) -> None:
         labels, height, width = costs.shape[-3:]
@@ -48,8 +51,13 @@ class LiftedLabelling(Problem):
         """The energy of θ, and a lower bound on the energy of every θ.
 
         For any p with |p| ≤ weight, weight TV(s) ≥ ⟨p, Ds⟩, so no θ does better than Σ min_q (cost + Dᵀp)_q.
-        The p taken is the projection of u. One label at a time, so that no temporary is a volume.
+        The p taken is the projection of u.
         """
+        if self.compiled and worth_a_kernel(theta):
+            from alia_torch.backends.fused import gap
+
+            return gap.bounds(theta, u, self.first_cost, self.slopes, self.g1.weight)
+        # One label at a time, so that no temporary is a volume.
         labels = theta.shape[-3] + 1
         cost, weight = self.first_cost, self.g1.weight
         gradient = ops.FiniteDifference(cost.shape[-3:], dims=(-2, -1))

@@ -1,0 +1,232 @@
+"""Total variation and depth on the CPU, updated in place by one sweep an iteration."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from alia_torch.backends.base import Backend, Snapshot
+from alia_torch.backends.fused import layout as at
+from alia_torch.backends.fused import sweep as kernels
+from alia_torch.backends.fused.layout import Fields, Grid
+from alia_torch.backends.fused.sweep import CLOSE, INLINE, MIDDLE, OPEN, OUTSIDE, STILL
+from alia_torch.backends.fused.team import Team, threads_for
+from alia_torch.backends.jit import advance
+from alia_torch.backends.model import Array, Model
+from alia_torch.backends.rule import ACTIVE, HEADER, MOVE_MOVE, TRIAL, Rule
+from alia_torch.backends.structure import Depth, Pointwise, Variation, recognise
+
+_POINT, _MEAN = (at.X, at.Y, at.U), (at.MEAN_X, at.MEAN_Y, at.MEAN_U)
+_CORES = {None: at.NO_CORE, "l1": at.L1_CORE, "kl": at.KL_CORE}
+
+Plan = list[Array]
+"""For each thread, its tasks as rows of (item, band, start, stop)."""
+
+
+class Fused(Backend):
+    """Keeps x, y, u, d and the means, and recomputes r and Aᵀu on the way.
+
+    An x-update outside the sweep is inspected before it is taken. The sweep itself cannot be undone, so an
+    item that overflows in it goes back to its mean, which just after a restart is exactly where it was.
+    """
+
+    name = "fused"
+
+    def __init__(self, model: Model, rule: Rule, table: Array) -> None:
+        super().__init__(model, rule, table)
+        problem = recognise(model)
+        assert problem is not None
+        self.fields, self._team = Fields(model.real), Team()
+        self._outside = isinstance(problem, Variation) and problem.data is None
+        self.grid = grid = self._grid(problem)
+        self._line = grid.planes * grid.width
+        self._threads = threads_for(model.items * grid.height * self._line)
+        self._allocate()
+        self._share(problem)
+        edges = np.arange(grid.bands + 1) * grid.height // grid.bands
+        items, bands = np.indices((model.items, grid.bands), dtype=np.int64)
+        self._tasks = np.stack([items, bands, edges[bands], edges[bands + 1]], 2)
+        self._sums = np.zeros((model.items, grid.bands, rule.columns - rule.products))
+        self._accepted = np.zeros(model.items, dtype=bool)
+
+    def _grid(self, problem: Variation | Depth) -> Grid:
+        planes = problem.labels if isinstance(problem, Depth) else problem.channels * problem.slices
+        bands = min(threads_for(planes * problem.height * problem.width), problem.height)
+        address, zero = self.fields.address, self.fields.zero
+        grid = Grid(address, zero, problem.height, problem.width, planes, groups=planes, bands=bands)
+        if isinstance(problem, Depth):
+            return grid._replace(lifted=True)
+        data = problem.data or Pointwise()
+        groups = {"none": problem.directions * planes, "directions": planes, "channels": problem.slices}
+        return grid._replace(
+            slices=problem.slices,
+            directions=problem.directions,
+            groups=groups[problem.coupling],
+            core=_CORES[data.core],
+            quadratic=data.weight is not None,
+            bounded=data.lower is not None or data.upper is not None,
+            smooth=bool(self.model.smooth),
+            across=1 / problem.spacing[0],
+            down=1 / problem.spacing[-2],
+            along=1 / problem.spacing[-1],
+        )
+
+    def _allocate(self) -> None:
+        grid, fields, items = self.grid, self.fields, self.model.items
+        fields.allocate(at.ZEROS, (1, 1, 1, grid.width))
+        fields[at.PROPOSAL] = fields[at.SLOPE] = fields[at.NEW_SLOPE] = fields[at.ZEROS]
+        for field in (at.X, at.MEAN_X, at.SLOPE) if grid.smooth else (at.X, at.MEAN_X):
+            fields.allocate(field, (items, grid.planes - grid.lifted, grid.height, grid.width))
+        for field in (at.Y, at.U, at.D, at.MEAN_Y, at.MEAN_U):
+            fields.allocate(field, (items, grid.directions * grid.planes, grid.height, grid.width))
+        # Whole cache lines, with room for one more entry.
+        padded = (grid.width + 16) // 16 * 16
+        for field in (at.ABOVE_U, at.ABOVE_D, at.BELOW_LEVEL, at.BELOW_MOVE):
+            fields.allocate(field, (items, grid.planes, grid.bands + 1, padded))
+        for field in (at.LEVEL, at.MOVE):
+            fields.allocate(field, (self._threads, grid.planes, 2, padded))
+        fields.allocate(at.V, (self._threads, grid.planes if grid.lifted else 1, 1, padded))
+        fields.allocate(at.SPARE, (self._threads, at.SPARES, 1, max(padded, grid.planes // 16 * 16 + 16)))
+
+    def _share(self, problem: Variation | Depth) -> None:
+        batch, (x_shape, y_shape) = self.model.batch, self.model.form.shapes
+        # The weight is the same for all that a norm spans, so the first of those planes stands for them.
+        spanned = {"none": 0, "directions": 1, "channels": len(y_shape) - self.grid.directions}
+        count = 1 if isinstance(problem, Depth) else spanned[problem.coupling]
+        self.fields.share(at.RADIUS, problem.weight, batch, (1,) * count + y_shape[count:])
+        data = Pointwise(linear=problem.slopes) if isinstance(problem, Depth) else problem.data or Pointwise()
+        for field, value, absent in (
+            (at.LINEAR, data.linear, 0),
+            (at.WEIGHT, data.weight, 0),
+            (at.CENTER, data.center, 0),
+            (at.CORE_WEIGHT, data.core_weight, 0),
+            (at.CORE_DATA, data.core_data, 0),
+            (at.LOWER, data.lower, -math.inf),
+            (at.UPPER, data.upper, math.inf),
+        ):
+            self.fields.share(field, absent if value is None else value, batch, x_shape)
+
+    def _tensor(self, field: int) -> Tensor:
+        shape = self.model.shapes[0 if field in (at.X, at.MEAN_X, at.PROPOSAL, at.SLOPE) else 1]
+        return torch.from_numpy(self.fields[field].reshape(shape))
+
+    def load(self, snapshot: Snapshot) -> None:
+        for field, tensor in zip(_POINT, snapshot.primal + snapshot.dual, strict=True):
+            self._tensor(field).copy_(tensor)
+        if snapshot.direction is None:
+            # The restart that follows fills in the means, when the caller has let go of its own tensors.
+            return
+        mean = snapshot.mean or snapshot.primal + snapshot.dual
+        for field, tensor in zip((*_MEAN, at.D), mean + snapshot.direction, strict=True):
+            self._tensor(field).copy_(tensor)
+        grid, fields = self.grid, self.fields
+        vertical = slice((grid.directions - 2) * grid.planes, (grid.directions - 1) * grid.planes)
+        for halo, field in ((at.ABOVE_U, at.U), (at.ABOVE_D, at.D)):
+            fields[halo][:, :, 1:, : grid.width] = fields[field][:, vertical, self._tasks[0, :, 3] - 1]
+        self._send_down()
+        if grid.smooth:
+            self._tensor(at.SLOPE).copy_(self._gradient(self._tensor(at.X).clone()))
+
+    def restart(self, to_mean: Array) -> None:
+        active = self.table[:, ACTIVE] > 0
+        self._copy(_MEAN, _POINT, active & to_mean)
+        self._copy(_POINT, _MEAN, active & ~to_mean)
+        self._stand(active)
+        advance(self.table, self._products(), self._accepted, *self.rule)
+
+    def run(self, iterations: int, refresh: bool) -> None:
+        active = self.table[:, ACTIVE] > 0
+        plan, count = self._plan(active), active.sum()
+        for _ in range(iterations):
+            self._sums.fill(0)
+            swept = self._step_outside(plan, active) if self._outside else active
+            if not self._outside:
+                self._sweep(plan, INLINE)
+            if advance(self.table, self._products(), self._accepted, *self.rule) < count:
+                spoilt = swept & ~self._accepted
+                if spoilt.any():
+                    self._copy(_MEAN, _POINT, spoilt)
+                    self._stand(spoilt)
+
+    def measure(self, share: Array) -> tuple[Array, Array]:
+        self._sums.fill(0)
+        plan = self._plan(np.ones(self.model.items, dtype=bool))
+        self._spread(kernels.average, plan, share.astype(np.float64), self._sums)
+        sums = self._products()
+        return sums[:, :3].copy(), sums[:, 3:6].copy()
+
+    def snapshot(self) -> Snapshot:
+        x, y, u, d, *mean = map(self._tensor, (*_POINT, at.D, *_MEAN))
+        return Snapshot([x, y], [u], [d], None, mean)
+
+    def _sweep(self, plan: Plan, source: int) -> None:
+        rest = source, self.rule.theta
+        # The first lines of small problems are not worth waking the other threads for.
+        edges = plan if threads_for(self._line * sum(map(len, plan))) > 1 else [np.concatenate(plan)]
+        self._spread(kernels.sweep, edges, self.table, self._sums, OPEN, *rest)
+        self._send_up()
+        self._spread(kernels.sweep, plan, self.table, self._sums, MIDDLE, *rest)
+        self._send_down()
+        self._spread(kernels.sweep, edges, self.table, self._sums, CLOSE, *rest)
+
+    def _send_up(self) -> None:
+        """When sharded, edge 0 of the BELOW halos becomes the last edge in the process above."""
+
+    def _send_down(self) -> None:
+        """When sharded, the last edge of the ABOVE halos becomes edge 0 in the process below."""
+
+    def _stand(self, items: Array) -> None:
+        """A step of length zero, which sets d = Wr."""
+        plan = self._plan(items)
+        self._sums.fill(0)
+        if self.grid.smooth:
+            self.fields[at.PROPOSAL] = self.fields[at.X]
+            self._lend(at.NEW_SLOPE, self._gradient(self._tensor(at.X).clone()))
+            self._copy((at.NEW_SLOPE,), (at.SLOPE,), items)
+            self._spread(kernels.inspect, plan, self._sums)
+        self._sweep(plan, STILL)
+
+    def _step_outside(self, plan: Plan, active: Array) -> Array:
+        """A step whose prox and gradient torch computes. Returns the items for which those were finite."""
+        model, x = self.model, self.fields[at.X]
+        # A new array each time, since the prox or the smooth term may keep it.
+        self.fields[at.PROPOSAL] = np.empty_like(x) if active.all() else x.copy()
+        self._spread(kernels.propose, plan, self.table)
+        step = model.spread(self.table[:, TRIAL] * self.table[:, HEADER], 0)
+        proposal = model.prox(self._tensor(at.PROPOSAL), step, 0)
+        self._lend(at.PROPOSAL, proposal)
+        if self.grid.smooth:
+            self._lend(at.NEW_SLOPE, self._gradient(proposal))
+        self._spread(kernels.inspect, plan, self._sums)
+        finite = active & np.isfinite(self._products()).all(1)
+        self._sums[finite, :, MOVE_MOVE] = 0  # The sweep adds it again.
+        self._sweep(plan if (finite == active).all() else self._plan(finite), OUTSIDE)
+        return finite
+
+    def _gradient(self, x: Tensor) -> Tensor:
+        safe = [self._tensor(at.X), self._tensor(at.Y)]
+        slope = self.model.gradient([x, safe[1]], safe)[0]
+        assert slope is not None
+        return slope
+
+    def _lend(self, field: int, tensor: Tensor) -> None:
+        self.fields[field] = np.ascontiguousarray(tensor.numpy(force=True)).reshape(self.fields[at.X].shape)
+
+    def _copy(self, sources: tuple[int, ...], targets: tuple[int, ...], items: Array) -> None:
+        for source, target in zip(sources, targets, strict=True):
+            for item in [slice(None)] if items.all() else np.flatnonzero(items):
+                self.fields[target][item] = self.fields[source][item]
+
+    def _products(self) -> Array:
+        return self.model.total(torch.from_numpy(self._sums.sum(1))).numpy()
+
+    def _plan(self, items: Array) -> Plan:
+        tasks = self._tasks[items].reshape(-1, 4)
+        threads = threads_for(int(items.sum()) * self.grid.height * self._line)
+        count = max(1, min(threads, self._threads, len(tasks)))
+        return [tasks[len(tasks) * k // count : len(tasks) * (k + 1) // count] for k in range(count)]
+
+    def _spread(self, kernel: Any, plan: Plan, *arguments: Any) -> None:
+        self._team.run(lambda member: kernel(self.grid, member, plan[member], *arguments), len(plan))
