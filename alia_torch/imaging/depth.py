@@ -91,6 +91,7 @@ def _solve(
     tol: float | None = None,
     **options: Any,
 ) -> DepthResult:
+    problem.compiled = options.get("backend") != "eager"
     solver = ALiA(tol=DEFAULT_GAP if tol is None else tol, **options)
     result = solver(problem, x0=problem.start() if init is None else None, init=init)
     energy, bound = problem.bounds(result.x, result.u)
@@ -111,10 +112,13 @@ def _capped(costs: Tensor, weight: Weight) -> Tensor:
 
 
 def _refine(labels: Tensor, slopes: Tensor) -> Tensor:
-    """Move each label, by half a pixel at most, to the vertex of the parabola through three costs."""
+    """Move each label, by half a pixel at most, to the tip of the symmetric V through three costs.
+
+    The costs grow like an absolute value, so a parabola would pull disparities towards whole numbers.
+    """
     index, last = labels.long(), slopes.shape[-3]
     before = slopes.gather(-3, (index - 1).clamp(min=0))
     after = slopes.gather(-3, index.clamp(max=last - 1))
     # At the first and the last label both slopes are the same one, so these do not move.
-    shift = torch.where(after > before, (before + after) / (2 * (before - after)), 0)
+    shift = torch.where(after > before, (before + after) / (2 * torch.minimum(before, -after)), 0)
     return labels + shift.clamp(-0.5, 0.5)

@@ -23,7 +23,10 @@ def lifted_energy(costs, weight):
 
 
 def square_before_a_wall(near=6, far=2):
-    wall, square = torch.rand(3, 40, 60 + far), torch.rand(3, 16, 20) * torch.tensor([1, 0.3, 0.3])[:, None, None]
+    wall, square = (
+        torch.rand(3, 40, 60 + far),
+        torch.rand(3, 16, 20) * torch.tensor([1, 0.3, 0.3])[:, None, None],
+    )
     left, right = wall[..., :60].clone(), wall[..., far:].clone()
     left[:, 12:28, 25:45] = right[:, 12:28, 25 - near : 45 - near] = square
     truth = torch.full((40, 60), float(far))
@@ -72,7 +75,9 @@ def test_a_forbidden_label_does_not_swamp_the_others():
 def test_a_batch_has_a_weight_and_a_gap_for_each_item():
     costs, weights = torch.rand(2, 3, 6, 7), torch.tensor([0.05, 0.4])
     result = imaging.depth_from_costs(costs, weights.view(2, 1, 1, 1), tol=1e-4)
-    alone = [imaging.depth_from_costs(c, float(w), tol=1e-4).energy for c, w in zip(costs, weights, strict=True)]
+    alone = [
+        imaging.depth_from_costs(c, float(w), tol=1e-4).energy for c, w in zip(costs, weights, strict=True)
+    ]
     assert result.image.shape == (2, 1, 6, 7) and (result.gap <= 1e-4).all()
     torch.testing.assert_close(result.energy, torch.stack(alone), rtol=2e-4, atol=0)
 

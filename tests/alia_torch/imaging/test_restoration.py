@@ -1,4 +1,5 @@
 import math
+from functools import partial
 
 import cvxpy as cp
 import numpy as np
@@ -28,6 +29,10 @@ def differences(shape):
         as_matrix(lambda e, axis=axis: np.diff(e, axis=axis, append=e.take([-1], axis)), shape)
         for axis in range(1, len(shape))
     ]
+
+
+def backward(values, axis):
+    return np.diff(values, axis=axis, prepend=values.take([0], axis))
 
 
 def coupled_norm(parts, channels, weight=1.0):
@@ -63,13 +68,17 @@ def test_denoising_reaches_cvxpy(noise, channels):
     image, (weight, term) = crop(channels), DATA_TERMS[noise]
     x = cp.Variable(image.numel())
     result = imaging.denoise(image, weight, noise=noise, tol=TOL)
-    assert_optimal(term(x, image.numpy().ravel()) + total_variation(x, image.shape, weight), {x: result.image})
+    assert_optimal(
+        term(x, image.numpy().ravel()) + total_variation(x, image.shape, weight), {x: result.image}
+    )
 
 
 def test_a_volume_with_a_weight_map_reaches_cvxpy():
     image, weight = torch.rand(2, 3, 4, 5).double(), 0.2 * torch.rand(3, 4, 5).double()
     x = cp.Variable(image.numel())
-    objective = cp.sum_squares(x - image.numpy().ravel()) / 2 + total_variation(x, image.shape, weight.numpy())
+    objective = cp.sum_squares(x - image.numpy().ravel()) / 2 + total_variation(
+        x, image.shape, weight.numpy()
+    )
     assert_optimal(objective, {x: imaging.denoise(image, weight, volume=True, tol=TOL).image})
 
 
@@ -78,7 +87,10 @@ def test_tgv_reaches_cvxpy():
     x, v = cp.Variable(image.numel()), cp.Variable((2, image.numel()))
     down, across = differences(image.shape)
     first = coupled_norm([down @ x - v[0], across @ x - v[1]], 2)
-    second = coupled_norm([down.T @ v[0], across.T @ v[1], (across.T @ v[0] + down.T @ v[1]) / 2**0.5], 2)
+    # Backward differences, which leave out the zeros at the far edge of Dx.
+    up, back = (as_matrix(partial(backward, axis=axis), image.shape) for axis in (1, 2))
+    inner_up, inner_back = (-np.diag(D)[:, None] * B for D, B in ((down, up), (across, back)))
+    second = coupled_norm([inner_up @ v[0], inner_back @ v[1], (back @ v[0] + up @ v[1]) / 2**0.5], 2)
     result = imaging.denoise(image, 0.05, regularizer="tgv", tol=TOL)
     objective = cp.sum_squares(x - image.numpy().ravel()) / 2 + 0.05 * (first + 2 * second)
     assert_optimal(objective, {x: result.image, v: result.x[1]})
@@ -106,7 +118,9 @@ def test_inpainting_reaches_cvxpy(weight):
         assert torch.equal(result.image[:, mask], image[:, mask])
         assert_optimal(total_variation(x, image.shape), {x: result.image}, [misfit == 0])
     else:
-        assert_optimal(cp.sum_squares(misfit) / 2 + total_variation(x, image.shape, weight), {x: result.image})
+        assert_optimal(
+            cp.sum_squares(misfit) / 2 + total_variation(x, image.shape, weight), {x: result.image}
+        )
 
 
 def test_noise_level_is_read_from_each_image_despite_saturation():
