@@ -48,7 +48,10 @@ def differentiate(
 
 
 def _by_autograd(term: Callable[..., Tensor], blocks: Sequence[Tensor]) -> tuple[Tensor, Sequence[Tensor]]:
-    keep = torch.is_grad_enabled()
+    # With neither a block nor the term itself to carry a gradient, the slopes need no graph.
+    keep = torch.is_grad_enabled() and (
+        any(z.requires_grad for z in blocks) or _record(lambda _: term(*blocks), blocks[0]).requires_grad
+    )
     with torch.enable_grad():
         # Views, so that a block which the term also closes over is not differentiated there.
         points = [z.view_as(z) if keep and z.requires_grad else z.detach().requires_grad_() for z in blocks]

@@ -1,18 +1,22 @@
 """The solver as a module."""
 
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from alia_torch.backends.base import Snapshot
+from alia_torch.solver import implicit
 from alia_torch.solver.loop import Progress, Solve
+from alia_torch.solver.modes import plain_modes, uncompiled
 from alia_torch.solver.options import Options
 from alia_torch.solver.problem import Problem, Variable
 from alia_torch.solver.report import observer, warn_unless_converged
 from alia_torch.solver.result import Result
+from alia_torch.solver.tracking import needs_gradient
+from alia_torch.solver.unrolled import Unrolled
 
 
 class ALiA(nn.Module):
@@ -28,7 +32,8 @@ class ALiA(nn.Module):
         max_iter: the most iterations of one call; by default 100,000.
         time_limit: the most seconds of one call.
         stopping: "relative", or "paper" for residuals under `tol` in ∞-norm and under 100·`tol` in 2-norm.
-        backward: "implicit" differentiates the optimality conditions, and "unrolled" the iterations.
+        backward: "implicit" differentiates the optimality conditions. "unrolled" runs exactly `max_iter`
+            iterations, by default 1,000, and differentiates those.
         unroll_last: how many of the last iterations "unrolled" differentiates; by default all.
         backend: "auto" picks the fastest that fits, and "eager" is plain PyTorch.
         progress: whether to show a progress bar.
@@ -72,34 +77,41 @@ class ALiA(nn.Module):
             group=group,
         )
 
+    @uncompiled
     def forward(self, problem: Problem, x0: Variable = None, init: Result | None = None) -> Result:
         """Solve `problem`, from `x0` or going on from the earlier result `init`, which takes precedence."""
         if not isinstance(problem, Problem):
             raise TypeError(
                 f"ALiA solves a Problem, not {type(problem).__name__}; for a list of terms use minimize"
             )
+        recording = torch.is_grad_enabled() and not torch.is_inference_mode_enabled()
         with plain_modes():
-            solve = Solve(problem, self._options, x0, init)
+            if self._options.backward == "unrolled":
+                solve: Solve = Unrolled(problem, self._options, x0, init, recording)
+            else:
+                solve = Solve(problem, self._options, x0, init)
             with observer(solve) as observe:
                 solve.run(observe)
             result = solve.result()
-            if not solve.counts.any():
+            if recording and (point := _tracked(solve)) is not None:
+                x, y, u = solve.variables(point)
+                result = replace(result, x=x, y=y, u=u)
+            elif not solve.counts.any():
                 # No iteration made new vectors, and those of `init` are the caller's.
                 result = replace(result, x=_copy(result.x), y=_copy(result.y), u=_copy(result.u))
         warn_unless_converged(solve)
         return result
 
 
-@contextmanager
-def plain_modes() -> Iterator[None]:
-    """No recording and no autocast; and no inference mode, in which smooth terms would have no gradient."""
-    with ExitStack() as stack:
-        stack.enter_context(torch.inference_mode(False))
-        stack.enter_context(torch.no_grad())
-        for device in ("cpu", "cuda", "mps", "xpu"):
-            if torch.is_autocast_enabled(device):
-                stack.enter_context(torch.autocast(device, enabled=False))
-        yield
+def _tracked(solve: Solve) -> Snapshot | None:
+    """The solve's point as tensors that gradients flow back from, unless they have nowhere to go."""
+    if isinstance(solve, Unrolled):
+        return solve.tracked()
+    if not needs_gradient(solve):
+        return None
+    if solve.options.group is not None:
+        raise NotImplementedError("a sharded solve has no gradients; run it under torch.no_grad()")
+    return implicit.attach(solve)
 
 
 def _copy(variable: Variable) -> Variable:

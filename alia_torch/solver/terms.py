@@ -1,7 +1,6 @@
 """A sum of terms, split into the paper's form."""
 
 from collections.abc import Callable, Iterable
-from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,13 +15,15 @@ from alia_torch.operators.autodiff import Map
 from alia_torch.prox import Box, Function, LeastSquares, Linear, SquaredL2
 from alia_torch.prox.base import Composed
 from alia_torch.prox.least_squares import has_cheap_prox
-from alia_torch.solver.module import ALiA, plain_modes
+from alia_torch.solver.modes import plain_modes, uncompiled
+from alia_torch.solver.module import ALiA
 from alia_torch.solver.problem import Problem, validate
 from alia_torch.solver.result import Result
 
 Term = Function | Composed | Callable[[Tensor], Tensor]
 
 
+@uncompiled
 def minimize(terms: Iterable[Term], x0: Tensor, init: Result | None = None, **options: Any) -> Result:
     """Minimise the sum of `terms` over x, from `x0` or going on from `init`. The options are `ALiA`'s.
 
@@ -34,7 +35,7 @@ def minimize(terms: Iterable[Term], x0: Tensor, init: Result | None = None, **op
     result = solver(split.problem, x0, init)
     if isinstance(result.x, tuple):
         result = replace(result, x=result.x[0])
-    with nullcontext() if result.x.requires_grad else plain_modes():
+    with plain_modes(), torch.set_grad_enabled(result.x.requires_grad):
         return replace(result, duals=split.duals(result))
 
 

@@ -1,0 +1,42 @@
+"""Keeping a solve apart from the modes that its caller runs in."""
+
+import functools
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import ParamSpec, TypeVar
+
+import torch
+from torch import Tensor
+
+from alia_torch.backends.precision import full_precision
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+@contextmanager
+def plain_modes() -> Iterator[None]:
+    """No recording, autocast or TF32; and no inference mode, in which smooth terms would have no gradient."""
+    with ExitStack() as stack:
+        stack.enter_context(torch.inference_mode(False))
+        stack.enter_context(torch.no_grad())
+        stack.enter_context(full_precision())
+        for device in ("cpu", "cuda", "mps", "xpu"):
+            if torch.is_autocast_enabled(device):
+                stack.enter_context(torch.autocast(device, enabled=False))
+        if torch._C._autograd._top_saved_tensors_default_hooks(False) is not None:
+            # Activation checkpointing would run the whole solve again for each derivative taken inside it.
+            stack.enter_context(torch.autograd.graph.saved_tensors_hooks(Tensor.detach, Tensor.detach))
+        yield
+
+
+def uncompiled(function: Callable[P, T]) -> Callable[P, T]:
+    """`torch.compiler.disable`, without the second that it takes to import a compiler that is not in use."""
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        in_use = torch.compiler.is_compiling() or "torch._dynamo" in sys.modules
+        return (torch.compiler.disable(function) if in_use else function)(*args, **kwargs)
+
+    return call
