@@ -4,15 +4,17 @@ import copy
 import functools
 import warnings
 from collections.abc import Callable, Hashable
+from contextvars import ContextVar
 from dataclasses import replace
 from functools import partial
 from types import FunctionType
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
-from alia_torch.backends.cuda.resident import Resident, advance_by_tensors, iterate_in_place
+from alia_torch.backends.cuda.resident import Advance, Resident, iterate_in_place
 from alia_torch.backends.cuda.trust import describe
 from alia_torch.backends.eager import Iterate
 from alia_torch.backends.model import Array, Model
@@ -38,9 +40,40 @@ _VALUES = (
 )
 
 
-def _iterate(model: Model, layout: tuple[Any, ...], constants: Tensor, now: Iterate, table: Tensor) -> None:
-    rule = Rule(*layout, *constants.unbind())
-    iterate_in_place(model, rule, partial(advance_by_tensors, rule), now, table)
+_advance: ContextVar[Advance] = ContextVar("advance")
+
+
+@torch.library.custom_op("alia::advance", mutates_args=())
+def _opaque_advance(table: Tensor, products: Tensor) -> tuple[Tensor, Tensor]:
+    """The running solve's step rule, as one call. Traced, its long scalar chains take minutes to compile."""
+    table = table.clone(memory_format=torch.contiguous_format)
+    return table, _advance.get()(table, products).clone()
+
+
+@_opaque_advance.register_fake
+def _(table: Tensor, products: Tensor) -> tuple[Tensor, Tensor]:
+    return table.new_empty(table.shape), table.new_empty(len(table), dtype=torch.bool)
+
+
+def _traced_advance(table: Tensor, products: Tensor) -> Tensor:
+    advanced, accepted = _opaque_advance(table, products)
+    table.copy_(advanced)
+    return accepted
+
+
+def _advance_on_host(rule: Rule, table: Tensor, products: Tensor) -> Tensor:
+    from alia_torch.backends.jit import advance
+
+    rows, accepted = table.numpy().astype(np.float64), np.zeros(len(table), dtype=bool)
+    advance(rows, products.numpy().astype(np.float64, order="C"), accepted, *rule)
+    with np.errstate(over="ignore"):
+        table.numpy()[:] = rows
+    return torch.from_numpy(accepted)
+
+
+def _iterate(model: Model, layout: tuple[int, int, int, bool], now: Iterate, table: Tensor) -> None:
+    # σ and ε matter to the step rule alone, so they are not compiled in.
+    iterate_in_place(model, Rule(*layout, 0, 0, 0), _traced_advance, now, table)
 
 
 @functools.lru_cache(maxsize=64)
@@ -91,7 +124,8 @@ class Compiled(Resident):
             self.model.prox(
                 model.zeros(block), model.spread(self.scalars.new_ones(model.items), block), block
             )
-        self.constants = self.scalars.new_tensor(rule[4:])
+        if self.scalars.is_cpu:
+            self.advance = partial(_advance_on_host, rule)
         self.compiled: Callable[..., None] | None = _compiled(_kind(model, rule))
 
     def repeat(self, iterations: int) -> None:
@@ -99,8 +133,9 @@ class Compiled(Resident):
             if self.compiled is None:
                 super().repeat(1)
                 continue
+            token = _advance.set(self.advance)
             try:
-                self.compiled(self.model, self.rule[:4], self.constants, self.iterate, self.scalars)
+                self.compiled(self.model, self.rule[:4], self.iterate, self.scalars)
             except (
                 torch._dynamo.exc.TorchDynamoException,
                 torch._dynamo.exc.FailOnRecompileLimitHit,
@@ -112,6 +147,8 @@ class Compiled(Resident):
                     f"ALiA could not compile this problem as one graph, so it runs as is. {describe(error)}",
                     stacklevel=2,
                 )
+            finally:
+                _advance.reset(token)
 
     def rehearse(self) -> None:
         # The watcher sees torch calls, and compiled code makes none.
