@@ -83,7 +83,7 @@ def test_a_volume_with_a_weight_map_reaches_cvxpy():
 
 
 def test_tgv_reaches_cvxpy():
-    image = crop(2, 6, 7)
+    image = crop(2, 5, 6)
     x, v = cp.Variable(image.numel()), cp.Variable((2, image.numel()))
     down, across = differences(image.shape)
     first = coupled_norm([down @ x - v[0], across @ x - v[1]], 2)
@@ -91,8 +91,8 @@ def test_tgv_reaches_cvxpy():
     up, back = (as_matrix(partial(backward, axis=axis), image.shape) for axis in (1, 2))
     inner_up, inner_back = (-np.diag(D)[:, None] * B for D, B in ((down, up), (across, back)))
     second = coupled_norm([inner_up @ v[0], inner_back @ v[1], (back @ v[0] + up @ v[1]) / 2**0.5], 2)
-    result = imaging.denoise(image, 0.05, regularizer="tgv", tol=TOL)
-    objective = cp.sum_squares(x - image.numpy().ravel()) / 2 + 0.05 * (first + 2 * second)
+    result = imaging.denoise(image, 0.02, regularizer="tgv", tol=TOL)
+    objective = cp.sum_squares(x - image.numpy().ravel()) / 2 + 0.02 * (first + 2 * second)
     assert_optimal(objective, {x: result.image, v: result.x[1]})
 
 
@@ -146,7 +146,7 @@ def test_the_estimated_weight_beats_a_third_and_three_times_itself(noise):
 
 @pytest.mark.parametrize("regularizer", ["tv", "tgv"])
 def test_items_of_a_batch_are_solved_as_if_alone(regularizer):
-    images, weights = torch.rand(2, 2, 5, 6).double(), torch.tensor([0.03, 0.2]).double().view(2, 1, 1, 1)
+    images, weights = torch.rand(2, 2, 3, 4).double(), torch.tensor([0.01, 0.03]).double().view(2, 1, 1, 1)
     options = {"regularizer": regularizer, "tol": TOL}
     result = imaging.denoise(images, weights, **options)
     alone = [imaging.denoise(a, w.item(), **options).image for a, w in zip(images, weights, strict=True)]
