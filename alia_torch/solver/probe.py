@@ -16,7 +16,6 @@ from alia_torch.solver.start import extreme_step
 # The search looks for a step that uses this share of the way to a minimum, give or take a factor of 3.
 _SHARE = 0.03
 _MOST_TRIALS = 16
-POWER = 0
 
 
 class Scales(NamedTuple):
@@ -55,14 +54,11 @@ def _equilibrate(model: Model) -> Array:
     for k, (i, j) in enumerate(entries):
         system[k, j] = system[k, model.blocks + i] = 1
         if (i, j) in model.maps:
+            # ‖KKᴴv‖/‖v‖ lies between the mean squared gain and the largest.
+            matvec, rmatvec = model.maps[i, j]
             v = model.noise(model.blocks + i)
-            back = model.conform(model.maps[i, j][1](v), j)
-            gain = model.square(back) / model.square(v)
-            if POWER:
-                g2 = model.square(model.conform(model.maps[i, j][0](back), model.blocks + i)) / model.square(
-                    back
-                )
-                gain = g2**POWER * gain ** (1 - POWER)
+            there = model.conform(matvec(model.conform(rmatvec(v), j)), model.blocks + i)
+            gain = np.sqrt(model.square(there) / model.square(v))
             logs[:, k] = np.where(np.isfinite(gain) & (gain > 0), np.log(gain), 0)
     # The first block keeps the user's unit.
     return np.exp(np.pad(-logs @ np.linalg.pinv(system[:, 1:]).T, ((0, 0), (1, 0))))
@@ -70,14 +66,15 @@ def _equilibrate(model: Model) -> Array:
 
 def _survey(model: Model, z: Blocks, units: Array) -> tuple[Array, Array, Array]:
     """R² and G² summed over the blocks, and the safe step."""
-    distance, slope, safe = np.zeros(model.items), np.zeros(model.items), np.full(model.items, np.inf)
+    stiffness, slope, safe = np.zeros(model.items), np.zeros(model.items), np.full(model.items, np.inf)
     for j, gradient in enumerate(model.gradient(z)):
         if gradient is not None or model.proxes[j] is not None:
             reach, steepness, step = _search(model, z, j, gradient, units[:, j])
-            distance += reach**2 / units[:, j]
+            stiffness += np.where(reach > 0, steepness**3 / reach, 0) * units[:, j] ** 2
             slope += steepness**2 * units[:, j]
             safe = np.minimum(safe, step / units[:, j])
-    return distance, slope, safe
+    # A nearly flat term has its minimum far off, but the stiffest of the steep terms sets the distance.
+    return np.where(stiffness > 0, slope * (slope / stiffness) ** 2, 0), slope, safe
 
 
 def _search(

@@ -1,31 +1,19 @@
 """When to restart, and the weights to go on with. This is the heuristic part of `sigma="auto"`."""
 
-import os
-
 import numpy as np
 
 from alia_torch.backends.base import Backend
-from alia_torch.backends.model import Array
+from alia_torch.backends.model import Array, Model
 from alia_torch.backends.rule import ACTIVE, DIRECTION, ELAPSED, GAMMA, PUSH_PUSH, TRIAL, Rule
 from alia_torch.solver.state import Ledger, block_products, row_products, squared_residuals, weights
 
-K = dict(
-    suff=0.2,
-    nec=0.8,
-    art=0.36,
-    avg=2.0,
-    minavg=1,
-    smooth=0.5,
-    clip=100,
-    floor=0.05,
-    row=0.0,
-    slack=0.0,
-    gauge=0.0,
-    bias=1.0,
-    s0=1.0,
-    ybal=1.0,
-)
-K.update(eval(os.environ.get("KNOBS", "{}")))
+# A restart is due when the error has fallen to the first share of its value at the last one; or to the
+# second, and rises again; or when the period is the third share of the whole solve.
+_SUFFICIENT, _NECESSARY, _OVERDUE = 0.2, 0.8, 0.36
+# The dual weights are multiplied by _BIAS·(dual travel / primal travel)^_EAGERNESS, travel being squared.
+_BIAS, _EAGERNESS = 1.4, 0.8
+# The least σγ²(a² + b²) worth having. Below it curvature limits the step, and a lower σ gains nothing.
+_LEAST_LOAD = 0.05
 
 
 def restart(backend: Backend, items: Array, to_mean: Array) -> None:
@@ -48,34 +36,59 @@ def consider(backend: Backend, ledger: Ledger, coarse: Array) -> None:
     ledger.load += np.where(active & (direction > 0), table[:, GAMMA] ** 2 * push / direction, 0)
 
     at_point = squared_residuals(table, rule)
-    at_mean = K["avg"] ** 2 * ledger.spreads / (weight * table[:, ELAPSED, None]) ** 2
-    to_mean = ((weight * at_mean).sum(1) < (weight * at_point).sum(1)) & (ledger.period >= K["minavg"])
+    # The mean's residuals are the distance travelled over the time taken, and the mean lies about halfway.
+    at_mean = 4 * ledger.spreads / (weight * table[:, ELAPSED, None]) ** 2
+    to_mean = ((weight * at_mean).sum(1) < (weight * at_point).sum(1)) & (ledger.period > 0)
     residuals = np.where(to_mean[:, None], at_mean, at_point)
     error = np.sqrt((weight * residuals).sum(1))
     due = active & (
-        (error <= K["suff"] * ledger.restart_error)
-        | ((error <= K["nec"] * ledger.restart_error) & (error > ledger.previous_error))
-        | (ledger.period >= K["art"] * ledger.checks)
+        (error <= _SUFFICIENT * ledger.restart_error)
+        | ((error <= _NECESSARY * ledger.restart_error) & (error > ledger.previous_error))
+        | (ledger.period >= _OVERDUE * ledger.checks)
     )
     ledger.previous_error = np.where(active, error, ledger.previous_error)
     if not due.any():
         return
-    new = _reweigh(ledger, rule, coarse, backend.model.form.slack)
-    gauge = (table[:, GAMMA] / K["gauge"])[:, None] if K["gauge"] else np.ones((len(table), 1))
-    weight[due] = (new * gauge)[due]
-    table[due, TRIAL] = (table[:, GAMMA] / gauge[:, 0])[due]
+    new = _balanced(backend.model, rule, ledger)
+    new[:, rule.blocks :] *= _dual_factor(rule, ledger, coarse)[:, None]
+    weight[due] = new[due]
+    table[due, TRIAL] = table[due, GAMMA]
     ledger.restart_error[due] = ledger.previous_error[due] = np.sqrt((weight * residuals).sum(1))[due]
     ledger.period[due] = ledger.load[due] = 0
     restart(backend, due, to_mean)
 
 
-def _reweigh(ledger: Ledger, rule: Rule, coarse: Array, slack: bool) -> Array:
-    weight = weights(ledger.table, rule).copy()
-    nb, nx = rule.blocks, rule.x_blocks
-    moved = ledger.spreads / weight
-    f = K["bias"] * (moved[:, nb:].sum(1) / moved[:, :nb].sum(1)) ** K["smooth"]
-    f = np.clip(np.where(np.isnan(f), 1, f), 1 / K["clip"], K["clip"])
-    f = np.maximum(f, np.minimum(10, K["floor"] * ledger.period / ledger.load))
-    f = np.where(coarse, np.minimum(f, 1), f)
-    weight[:, nb:] *= f[:, None]
-    return weight
+def _dual_factor(rule: Rule, ledger: Ledger, coarse: Array) -> Array:
+    """The change of σ that would have the primal and the dual travel equally far, each in its own metric."""
+    travel = ledger.spreads / weights(ledger.table, rule)
+    ratio = travel[:, rule.blocks :].sum(1) / travel[:, : rule.blocks].sum(1)
+    factor = np.clip(np.where(np.isnan(ratio), 1, _BIAS * ratio**_EAGERNESS), 0.01, 100)
+    factor = np.maximum(factor, np.minimum(10, _LEAST_LOAD * ledger.period / ledger.load))
+    # A larger σ means a shorter primal step, which rounding would swallow.
+    return np.where(coarse, np.minimum(factor, 1), factor)
+
+
+def _balanced(model: Model, rule: Rule, ledger: Ledger) -> Array:
+    """The weights, moved halfway to a block preconditioner and keeping the ratio of primal to dual.
+
+    If block j has travelled Rⱼ and row i's dual Uᵢ, that is Tⱼ = Rⱼ / ΣᵢUᵢ and Wᵢ = Uᵢ / ΣⱼRⱼ, with the sums
+    over the rows and blocks that an operator links.
+    """
+    weight, blocks = weights(ledger.table, rule), rule.blocks
+    links = np.zeros((rule.rows, blocks))
+    for i, j in model.maps:
+        links[i, j] = 1
+    if model.form.slack:
+        links[:, rule.x_blocks :] = np.eye(rule.rows)
+    distance = np.sqrt(ledger.spreads / ledger.units)
+    # A block that stood still in this period may have far to go in the next.
+    primal, dual = (np.maximum(d, d.max(1, keepdims=True) / 30) for d in np.split(distance, [blocks], 1))
+    target = np.concatenate([primal / (dual @ links), dual / (primal @ links.T)], 1) * ledger.units
+    change = np.nan_to_num(np.log(target / weight), nan=0, posinf=0, neginf=0)
+    travel = ledger.spreads / weight
+    for side in (slice(blocks), slice(blocks, None)):
+        share = np.nan_to_num(travel[:, side] / travel[:, side].sum(1, keepdims=True))
+        change[:, side] -= (share * change[:, side]).sum(1, keepdims=True)
+    # No block of x gets a longer step than it had, since the curvature of f2 has not been seen beyond it.
+    change -= change[:, : rule.x_blocks].max(1, keepdims=True)
+    return weight * np.exp(change / 2)

@@ -15,7 +15,7 @@ from alia_torch.solver import start
 from alia_torch.solver.options import Options
 from alia_torch.solver.probe import probe
 from alia_torch.solver.problem import Problem
-from alia_torch.solver.restarts import K, restart
+from alia_torch.solver.restarts import restart
 from alia_torch.solver.result import Result
 from alia_torch.solver.state import Ledger, squared_residuals, steps, weights
 from alia_torch.solver.stopping import fresh_residuals
@@ -125,9 +125,8 @@ def _first_ledger(model: Model, rule: Rule, options: Options, point: Blocks) -> 
     table = np.zeros((items, rule.columns))
     weight = weights(table, rule)
     if options.automatic:
-        step = scales.step * K["s0"]
+        step = scales.step
         weight[:, :blocks] = scales.units[:, :blocks] * step[:, None]
-        weight[:, model.form.x_blocks : blocks] *= K["ybal"]
         weight[:, blocks:] = scales.units[:, blocks:] / step[:, None]
         gamma = np.minimum(1, scales.safe / step)
     else:
@@ -139,7 +138,6 @@ def _first_ledger(model: Model, rule: Rule, options: Options, point: Blocks) -> 
         table=table,
         units=scales.units,
         radius=scales.radius,
-        first_weights=weight.copy(),
         sizes=np.zeros_like(weight),
         spreads=np.zeros_like(weight),
         peak_steps=np.zeros((items, blocks)),

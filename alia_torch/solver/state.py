@@ -22,7 +22,6 @@ class Ledger:
     """The weights that give the operators gain 1. Stopping is judged in these, whatever the steps become."""
     radius: Array
     """How far the start seemed from a solution."""
-    first_weights: Array
     sizes: Array
     """‖v‖² for each block v, at the last check."""
     spreads: Array
