@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,6 +10,7 @@ from torch import Tensor
 from .arguments import ShapeLike, as_shape, one_of, per_axis
 from .autodiff import is_traced
 from .base import FixedOperator
+from .shard import ROWS, Shard
 
 
 def _subtract_into(out: Tensor, a: Tensor, b: Tensor) -> None:
@@ -31,6 +33,11 @@ def _add_adjoint_difference(out: Tensor, y: Tensor, dim: int, scale: float, boun
         out.select(dim, 0).add_(y.select(dim, last), alpha=scale)
 
 
+def _own_shape(shape: ShapeLike, shard: Shard) -> tuple[int, ...]:
+    shard.require_rows(tuple(shape) if isinstance(shape, Sequence) else (shape,))
+    return as_shape(shape)
+
+
 def _grid(
     shape: tuple[int, ...], dims: ShapeLike | None, spacing: float | Sequence[float], boundary: str
 ) -> tuple[tuple[int, ...], tuple[float, ...], str]:
@@ -47,6 +54,9 @@ class FiniteDifference(FixedOperator):
 
     Direction i runs along the i-th of the sorted `dims`. Past the far edge x repeats ("neumann", so the
     last difference is zero), wraps round ("circular") or is zero ("zero").
+
+    With a process `group`, `shape` is that of this rank's rows (axis −2), and the ranks' rows follow one
+    another. All ranks must then apply the operator together.
     """
 
     def __init__(
@@ -55,31 +65,45 @@ class FiniteDifference(FixedOperator):
         dims: ShapeLike | None = None,
         spacing: float | Sequence[float] = 1.0,
         boundary: str = "neumann",
+        group: Any = None,
     ) -> None:
-        sizes = as_shape(shape)
+        self.shard = Shard(group)
+        sizes = _own_shape(shape, self.shard)
         self.dims, self.spacing, self.boundary = _grid(sizes, dims, spacing, boundary)
         super().__init__(sizes, (len(self.dims), *sizes))
 
+    def _far_edge(self, dim: int) -> tuple[str, bool]:
+        """The boundary of this rank's own entries along `dim`, and whether other ranks' lie beyond them."""
+        if dim != ROWS or self.shard.alone:
+            return self.boundary, False
+        return "neumann" if self.shard.last and self.boundary == "neumann" else "zero", True
+
     def _map(self, x: Tensor) -> Tensor:
-        ndim = len(self.in_shape)
+        ndim, wrap = len(self.in_shape), self.boundary == "circular"
         out = x.new_empty(x.shape[:-ndim] + self.out_shape)
         for direction, dim in enumerate(self.dims):
             part, last = out.select(-ndim - 1, direction), x.shape[dim] - 1
             _subtract_into(part.narrow(dim, 0, last), x.narrow(dim, 1, last), x.narrow(dim, 0, last))
             edge = part.select(dim, last).zero_()
-            if self.boundary != "neumann":
+            boundary, split = self._far_edge(dim)
+            if boundary != "neumann":
                 edge.sub_(x.select(dim, last))
-            if self.boundary == "circular":
+            if boundary == "circular":
                 edge.add_(x.select(dim, 0))
+            if split and (below := self.shard.from_below(x.select(dim, 0), wrap)) is not None:
+                edge.add_(below)
             if self.spacing[direction] != 1:
                 part.mul_(1 / self.spacing[direction])
         return out
 
     def _adjoint(self, y: Tensor) -> Tensor:
         parts = y.unbind(-len(self.out_shape))
-        out = y.new_zeros(parts[0].shape)
+        out, wrap = y.new_zeros(parts[0].shape), self.boundary == "circular"
         for part, dim, step in zip(parts, self.dims, self.spacing, strict=True):
-            _add_adjoint_difference(out, part, dim, 1 / step, self.boundary)
+            boundary, split = self._far_edge(dim)
+            _add_adjoint_difference(out, part, dim, 1 / step, boundary)
+            if split and (above := self.shard.from_above(part.select(dim, -1), wrap)) is not None:
+                out.select(dim, 0).add_(above, alpha=1 / step)
         return out
 
 
@@ -111,9 +135,12 @@ class SymmetrizedGradient(FixedOperator):
         dims: ShapeLike | None = None,
         spacing: float | Sequence[float] = 1.0,
         boundary: str = "neumann",
+        group: Any = None,
     ) -> None:
-        sizes = as_shape(shape)
+        self.shard = shard = Shard(group)
+        sizes = _own_shape(shape, shard)
         self.dims, self.spacing, self.boundary = _grid(sizes, dims, spacing, boundary)
+        self._split = ROWS in self.dims and not shard.alone
         d = len(self.dims)
         pairs = [(i, j) for i in range(d) for j in range(i + 1, d)]
         super().__init__((d, *sizes), (d + len(pairs), *sizes))
@@ -122,24 +149,45 @@ class SymmetrizedGradient(FixedOperator):
             entries += [(row, i, j, math.sqrt(0.5)), (row, j, i, math.sqrt(0.5))]
         # Each term adds scale times a slab of w to a slab of the output.
         self._terms: list[tuple[_Slab, _Slab, float]] = []
+        # Each of these takes scale times a component's row in the rank above from an output's first row.
+        self._seams: list[tuple[int, int, float]] = []
         for row, component, direction, weight in entries:
             dim, scale = self.dims[direction], weight / self.spacing[direction]
-            for to, start, length, sign in _backward_difference(sizes[dim], boundary, component == direction):
+            split = self._split and dim == ROWS
+            padding = boundary == "neumann" and component == direction and (shard.last or not split)
+            runs = _backward_difference(sizes[dim], "neumann" if split else boundary, padding)
+            if split and sizes[dim] > padding and not (shard.first and boundary == "neumann"):
+                runs.append((0, 0, 1, 1))
+                self._seams.append((row, component, scale))
+            for to, start, length, sign in runs:
                 self._terms.append(((row, dim, to, length), (component, dim, start, length), sign * scale))
 
     def _slab(self, field: Tensor, slab: _Slab) -> Tensor:
         return field.select(-len(self.in_shape), slab[0]).narrow(*slab[1:])
 
+    def _first_row(self, field: Tensor, component: int) -> Tensor:
+        return self._slab(field, (component, ROWS, 0, 1))
+
     def _map(self, x: Tensor) -> Tensor:
         out = x.new_zeros(x.shape[: -len(self.in_shape)] + self.out_shape)
         for output, source, scale in self._terms:
             self._slab(out, output).add_(self._slab(x, source), alpha=scale)
+        above = self.shard.from_above(x[..., -1:, :], self.boundary == "circular") if self._split else None
+        if above is not None:
+            for row, component, scale in self._seams:
+                self._first_row(out, row).sub_(self._first_row(above, component), alpha=scale)
         return out
 
     def _adjoint(self, y: Tensor) -> Tensor:
         out = y.new_zeros(y.shape[: -len(self.in_shape)] + self.in_shape)
         for output, source, scale in self._terms:
             self._slab(out, source).add_(self._slab(y, output), alpha=scale)
+        if self._split:
+            line = torch.zeros_like(out[..., :1, :])
+            for row, component, scale in self._seams:
+                self._first_row(line, component).sub_(self._first_row(y, row), alpha=scale)
+            if (below := self.shard.from_below(line, self.boundary == "circular")) is not None:
+                out[..., -1:, :].add_(below)
         return out
 
 

@@ -34,8 +34,9 @@ def select(model: Model, name: str) -> Callable[[Model, Rule, Array], Backend]:
         return Eager
     if name != "numba" and recognise(model) is not None:
         from alia_torch.backends.fused.backend import Fused
+        from alia_torch.backends.halos import ShardedFused
 
-        return Fused
+        return Fused if model.shard.alone else ShardedFused
     if name == "fused":
         raise ValueError(
             'backend="fused" solves depth, and real problems whose one composed term is L21 or L1 of a '

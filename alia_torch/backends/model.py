@@ -12,6 +12,7 @@ from torch import Tensor
 from alia_torch.backends.smooth import differentiate
 from alia_torch.operators import LinearOperator
 from alia_torch.operators.arguments import Shape
+from alia_torch.operators.shard import ROWS, Shard
 from alia_torch.prox import Function
 from alia_torch.prox.base import Prox
 
@@ -39,10 +40,18 @@ class Form:
 
 
 class Model:
-    """A form with its maps prepared for one solve. Every block has the shape (*batch, *its own shape)."""
+    """A form with its maps prepared for one solve. Every block has the shape (*batch, *its own shape).
 
-    def __init__(self, form: Form, prepare: Callable[[Function], Prox] = lambda h: h.prepare()) -> None:
-        self.form = form
+    In a sharded solve the blocks are this rank's rows, and every number on the host is that of the whole.
+    """
+
+    def __init__(
+        self,
+        form: Form,
+        prepare: Callable[[Function], Prox] = lambda h: h.prepare(),
+        shard: Shard | None = None,
+    ) -> None:
+        self.form, self.shard = form, shard or Shard()
         self.proxes = [None if h is None else prepare(h) for h in form.functions]
         self.maps = {
             (i, j): operator.prepare()
@@ -148,7 +157,7 @@ class Model:
 
     def total(self, sums: Tensor) -> Tensor:
         """Sums over this process's part of the problem, as sums over all of it."""
-        return sums
+        return self.shard.total(sums)
 
     def inner(self, a: Tensor, b: Tensor) -> Array:
         """Re⟨a, b⟩ for each item over the whole problem, on the host."""
@@ -159,15 +168,15 @@ class Model:
 
     def largest(self, a: Tensor) -> Array:
         """max |a| for each item over the whole problem, on the host."""
-        return a.detach().abs().reshape(self.items, -1).amax(1).cpu().numpy().astype(np.float64)
+        own = a.detach().abs().reshape(self.items, -1).amax(1)
+        return self.shard.largest(own).cpu().numpy().astype(np.float64)
 
     def noise(self, index: int) -> Tensor:
         """Seeded noise like block `index`, the same for every item. An outer product is cheap to draw."""
         shape = self.shapes[index][len(self.batch) :]
         noise = torch.ones((), dtype=self.real, device=self.device)
         for axis, size in enumerate(shape, -len(shape)):
-            noise = noise.unsqueeze(-1) * self.tensor(self._draw(axis, size))
+            first = self.shard.first_row(size) if axis == ROWS else 0
+            drawn = np.random.default_rng(-axis).standard_normal(first + size)[first:]
+            noise = noise.unsqueeze(-1) * self.tensor(drawn)
         return self.conform(noise, index)
-
-    def _draw(self, axis: int, size: int) -> Array:
-        return np.random.default_rng(-axis).standard_normal(size)

@@ -123,6 +123,10 @@ class Vector(Eager):
         shape, complex_type = self._views[index]
         return torch.from_numpy((array if complex_type is None else array.view(complex_type)).reshape(shape))
 
+    def _total(self, sums: Array) -> Array:
+        # For a small problem the way through torch would be a good part of an iteration.
+        return sums if self.model.shard.alone else self.model.total(torch.from_numpy(sums)).numpy()
+
     def _as_arrays(self, iterate: Iterate) -> list[list[Array]]:
         return [[self._flat(tensor) for tensor in part] for part in iterate]
 
@@ -140,7 +144,7 @@ class Vector(Eager):
         del self.iterate
         for _ in range(iterations):
             moved, new = self._step(primal, old)
-            count = advance(self.table, self._products, self._accepted, *self.rule)
+            count = advance(self.table, self._total(self._products), self._accepted, *self.rule)
             if count == model.items:
                 primal, old = moved, new
             elif count:
@@ -207,5 +211,5 @@ class Vector(Eager):
             out = np.empty_like(values)
             average(values, self._flat(mean), out, share, sums[index])
             means.append(self._tensor(out, index))
-        self.mean = means
+        self.mean, sums = means, self._total(sums)
         return sums[:, :, 0].T, sums[:, :, 1].T

@@ -10,6 +10,7 @@ import torch
 
 from alia_torch import backends
 from alia_torch.operators.arguments import one_of
+from alia_torch.operators.shard import Shard
 
 CHECK_EVERY = 10
 DEFAULT_MAX_ITER = 100_000
@@ -59,6 +60,12 @@ class Options:
             raise ValueError('sigma must be "auto" or a positive number, not None')
         if self.callback is not None and not callable(self.callback):
             raise TypeError(f"callback must be a callable, not {type(self.callback).__name__}")
+        if not self.shard.alone and self.backend == "compile":
+            raise ValueError('backend="compile" cannot run a sharded solve; use backend="auto"')
+
+    @property
+    def shard(self) -> Shard:
+        return Shard(self.group)
 
     @property
     def automatic(self) -> bool:

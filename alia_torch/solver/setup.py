@@ -30,19 +30,20 @@ class Setup(NamedTuple):
 
 
 def set_up(problem: Problem, options: Options, x0: Any, init: Result | None) -> Setup:
-    form, tupled = problem._form(), problem._tupled()
-    given, dual = [], None
-    if init is not None:
-        if not isinstance(init, Result):
-            raise TypeError(f"init must be an earlier Result, not {type(init).__name__}; pass a tensor as x0")
-        given = start.as_blocks(init.x, form.shapes[: form.x_blocks], True, "init.x")
-        given += start.as_blocks(init.y, form.shapes[form.x_blocks :], True, "init.y")
-        dual = start.as_blocks(init.u, form.row_shapes, True, "init.u")
-    first = [] if x0 is None else start.as_blocks(x0, form.shapes[: form.x_blocks], tupled[0], "x0")
-    device = start.find_device(problem, first, given[0].device if given else None)
-    given = [block.to(device) for block in given] or first
-
-    model = Model(form, partial(backends.prepare_prox, name=options.backend))
+    if init is not None and not isinstance(init, Result):
+        raise TypeError(f"init must be an earlier Result, not {type(init).__name__}; pass a tensor as x0")
+    with options.shard.together():
+        form, tupled = problem._form(), problem._tupled()
+        given, dual = [], None
+        if init is not None:
+            given = start.as_blocks(init.x, form.shapes[: form.x_blocks], True, "init.x")
+            given += start.as_blocks(init.y, form.shapes[form.x_blocks :], True, "init.y")
+            dual = start.as_blocks(init.u, form.row_shapes, True, "init.u")
+        first = [] if x0 is None else start.as_blocks(x0, form.shapes[: form.x_blocks], tupled[0], "x0")
+        device = start.find_device(problem, first, given[0].device if given else None)
+        given = [block.to(device) for block in given] or first
+        model = Model(form, partial(backends.prepare_prox, name=options.backend), options.shard)
+    start.require_alike(problem, model, options, given, init)
     primal = start.settle(problem, model, given, device)
     start.check_adjoints(model)
     rule = _rule(model, options)

@@ -9,11 +9,17 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from alia_torch.backends.locality import require_local
 from alia_torch.backends.model import Array, Blocks, Model
 from alia_torch.operators import check_adjoint
 from alia_torch.operators.arguments import Shape, as_tensor, require_broadcast, require_finite, require_shape
 from alia_torch.operators.foreign import NumPyOperator
 from alia_torch.operators.function import FunctionOperator
+from alia_torch.operators.shard import ROWS
+from alia_torch.solver.options import Options
+
+
+_PER_RANK = ("group", "callback", "progress", "time_limit")
 
 
 def extreme_step(real: torch.dtype) -> float:
@@ -43,6 +49,29 @@ def find_device(problem: nn.Module, given: Blocks, fallback: torch.device | None
     return devices.pop() if devices else fallback or torch.get_default_device()
 
 
+def require_alike(problem: nn.Module, model: Model, options: Options, given: Blocks, init: Any) -> None:
+    """Ranks that differ in any of this would take different branches, and wait for each other for ever."""
+    form, shard = model.form, model.shard
+    if shard.alone:
+        return
+    with shard.together():
+        for shape in form.shapes + form.row_shapes:
+            shard.require_rows(shape)
+    own = {name: value for name, value in vars(options).items() if name not in _PER_RANK}
+    shard.require_same(
+        **own,
+        terms=[type(part).__name__ for part in problem.modules()],
+        layout=(list(model.maps), [part is None for part in (*form.functions, *form.c, form.f2, form.g2)]),
+        start=f"{len(given)} blocks" if init is None else f"init at iteration {init.state.iteration}",
+    )
+
+
+def _require_same_shapes(model: Model, blocks: Blocks) -> None:
+    if not model.shard.alone:
+        outlines = [((*t.shape[:ROWS], "rows", t.shape[-1]), t.dtype, t.device.type) for t in blocks]
+        model.shard.require_same(**{"shapes and dtypes": outlines})
+
+
 def settle(problem: nn.Module, model: Model, given: Blocks, device: torch.device) -> Blocks:
     """Try every part once, and fix the batch shape and the dtypes that they broadcast and promote to.
 
@@ -57,17 +86,24 @@ def settle(problem: nn.Module, model: Model, given: Blocks, device: torch.device
     real = reduce(torch.promote_types, (t.dtype.to_real() for t in known), torch.float32)
     z = [t.to(torch.promote_types(t.dtype, real)) for t in given[: model.explicit]]
     z += [torch.zeros(shape, dtype=real, device=device) for shape in form.shapes[len(z) : model.explicit]]
-    z = [_project(model, block, j) for j, block in enumerate(z)]
-    rows = _images(model, z)
+    with model.shard.together():
+        z = [_project(model, block, j) for j, block in enumerate(z)]
+    _require_same_shapes(model, z)
+    images = {(i, j): matvec(z[j]) for (i, j), (matvec, _) in model.maps.items()}
+    with model.shard.together():
+        rows = _rows(model, images)
+        del images
+        if form.slack:
+            z += [_project(model, row, j) for j, row in enumerate(rows, model.explicit)]
     for (i, j), _ in model.maps.items():
         # With no start to say that a block is real, a complex constraint makes it complex.
         if j >= len(given) and rows[i].is_complex() and not getattr(form.functions[j], "real_only", False):
             z[j] = z[j].to(torch.promote_types(z[j].dtype, torch.complex64))
     if form.slack:
-        z += [_project(model, row, j) for j, row in enumerate(rows, model.explicit)]
         rows = z[model.explicit :]
 
     parts = z + rows
+    _require_same_shapes(model, parts)
     leading = [
         t.shape[: t.ndim - len(own)] for t, own in zip(parts, form.shapes + form.row_shapes, strict=True)
     ]
@@ -82,6 +118,8 @@ def settle(problem: nn.Module, model: Model, given: Blocks, device: torch.device
         raise ValueError(f"the batch shape {batch} is empty, so there is nothing to solve")
     real = reduce(torch.promote_types, (t.dtype.to_real() for t in parts))
     model.settle(batch, [torch.promote_types(t.dtype, real) for t in parts], device)
+    with model.shard.together():
+        require_local(model)
     return [model.conform(block, j) for j, block in enumerate(z)]
 
 
@@ -104,11 +142,11 @@ def _is_finite(tensor: Tensor) -> bool:
     return bool(tensor.sum().isfinite())
 
 
-def _images(model: Model, z: Blocks) -> Blocks:
-    """Kz − c without the slack, in whatever shapes and dtypes result."""
+def _rows(model: Model, images: dict[tuple[int, int], Tensor]) -> Blocks:
+    """Kz − c without the slack, from each operator's image, in whatever shapes and dtypes result."""
     rows = []
     for row, (c, shape) in enumerate(zip(model.form.c, model.form.row_shapes, strict=True)):
-        terms = [matvec(z[j]) for (i, j), (matvec, _) in model.maps.items() if i == row]
+        terms = [image for (i, _), image in images.items() if i == row]
         for term in terms:
             require_shape(term, shape, "the output of an operator")
         if isinstance(c, Tensor):
@@ -126,7 +164,7 @@ def check_adjoints(model: Model) -> None:
         operator = model.form.operators[i][j]
         assert operator is not None
         if any(_is_foreign(part) for part in operator.modules()):
-            check_adjoint(operator, dtype=model.dtypes[j], device=model.device)
+            check_adjoint(operator, dtype=model.dtypes[j], device=model.device, group=model.shard.group)
 
 
 def _is_foreign(part: nn.Module) -> bool:

@@ -42,7 +42,7 @@ def select(model: Model, name: str) -> Callable[[Model, Rule, Array], Backend]:
 
 def fastest(model: Model, rule: Rule, table: Array) -> Backend:
     """The fused sweeps if they fit the problem and pass their check, and otherwise the general back end."""
-    structure = recognise(model) if trust.can_run(model.device) and type(model) is Model else None
+    structure = recognise(model) if trust.can_run(model.device) and model.shard.alone else None
     if structure is None or math.prod(model.form.shapes[1]) > _MOST_ENTRIES:
         return Resident(model, rule, table)
     if isinstance(structure, Depth) and structure.labels > LONGEST_COLUMN:

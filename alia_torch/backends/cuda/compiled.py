@@ -114,11 +114,10 @@ class Compiled(Resident):
 
     def __init__(self, model: Model, rule: Rule, table: Array) -> None:
         super().__init__(model, rule, table)
-        if type(model) is Model:
-            names = "operators", "c", "functions"
-            parts = {name: _traceable(getattr(model.form, name), self.scalars) for name in names}
-            self.model = Model(replace(model.form, **parts))
-            self.model.settle(model.batch, model.dtypes, model.device)
+        names = "operators", "c", "functions"
+        parts = {name: _traceable(getattr(model.form, name), self.scalars) for name in names}
+        self.model = Model(replace(model.form, **parts))
+        self.model.settle(model.batch, model.dtypes, model.device)
         # A prepared prox fills its caches at its first call, which would change what was compiled for.
         for block in range(model.blocks):
             self.model.prox(

@@ -88,7 +88,7 @@ class OnDevice(Backend):
     def launch(self, iterations: int) -> None:
         """Iterate on `scalars` and the buffers."""
         block, point = partial(self.repeat, iterations), self.model.blocks + self.model.rows
-        if iterations == graph.BLOCK:
+        if iterations == graph.BLOCK and self.model.shard.alone:
             self.replayer.run(block, self.rehearse, [*self.state(), self.scalars], point)
             if self.replayer.replay is not None and not self.name.endswith("+graph"):
                 self.name += "+graph"
