@@ -10,6 +10,7 @@ from alia_torch import operators as ops
 from alia_torch import prox
 from alia_torch.backends.model import Model
 from alia_torch.operators.shard import ROWS, Shard
+from alia_torch.prox.slices import _SeparableSum
 
 
 def require_local(model: Model) -> None:
@@ -58,7 +59,9 @@ def _function_mixes_rows(function: prox.Function, ndim: int) -> bool:
     dim = getattr(function, "dim", ())
     if isinstance(function, prox.Nuclear) or dim is None:
         return True
-    return not {ROWS, ROWS + ndim}.isdisjoint((dim,) if isinstance(dim, int) else dim)
+    axes = {axis % ndim - ndim for axis in ((dim,) if isinstance(dim, int) else dim)}
+    # Slices of the last axis have their rows elsewhere, where their functions cannot be judged.
+    return ROWS in axes or (isinstance(function, _SeparableSum) and -1 in axes)
 
 
 def _is_ours(part: nn.Module) -> bool:

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 
 from alia_torch.cli.arguments import parse
 from alia_torch.cli.messages import note
+from alia_torch.cli.ranks import Ranks
 
 __all__ = ["main"]
 
@@ -17,22 +18,22 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run one command and return its exit code. A failure is one line, or a traceback with ALIA_DEBUG=1."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
-    args = parse(argv)
+    ranks = Ranks()
     try:
-        # Imported late, so that --help does not wait for it.
-        from alia_torch.cli.run import run
+        with ranks.joined() as shard:
+            args = parse(argv)
+            # Imported late, so that --help does not wait for it.
+            from alia_torch.cli.run import run
 
-        with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: note(str(message))
-            return run(args)
+            with warnings.catch_warnings():
+                warnings.showwarning = lambda message, *_, **__: note(str(message))
+                return run(args, shard)
     except KeyboardInterrupt:
-        note("interrupted; the result was not written")
-        return 128 + signal.SIGINT
+        return ranks.fail("interrupted; the result was not written", 128 + signal.SIGINT)
     except Exception as error:
         if os.environ.get("ALIA_DEBUG"):
             raise
-        note(f"error: {_explain(error)}")
-        return 1
+        return ranks.fail(f"error: {ranks.loss(error) or _explain(error)}", 1)
 
 
 def _explain(error: Exception) -> str:

@@ -16,6 +16,7 @@ from alia_torch.files.reading import read_contents, read_picture
 from alia_torch.files.spectra import as_planes
 from alia_torch.files.writing import check_format, write_like
 from alia_torch.imaging import DepthResult, Reconstruction, bad_pixels, depth_from_costs, estimate_depth
+from alia_torch.operators.shard import Shard
 
 DEMO_OUTPUT = Path("motorcycle.pfm")
 DEMO_MAX_DISPARITY = 60
@@ -31,8 +32,8 @@ class Depth(Job):
     right: Picture | None = None
     truth: Tensor | None = None
 
-    def __init__(self, args: Namespace) -> None:
-        super().__init__(args)
+    def __init__(self, args: Namespace, shard: Shard) -> None:
+        super().__init__(args, shard)
         if args.costs is not None:
             self.source = as_planes(read_contents(args.costs, lambda s: len(s) == 3), args.costs, args.axes)
             self.largest = self.source.samples.shape[1] - 1
@@ -75,11 +76,11 @@ class Depth(Job):
     def arguments(self) -> dict[str, Any]:
         weight = {} if self.args.weight is None else {"weight": self.args.weight}
         if self.right is None:
-            costs = self.source.tensor(self.dtype, scaled=False)[0]
+            costs = self.own_rows(self.source, scaled=False)[0]
             fix = "give a forbidden label a large finite cost"
             return {"costs": require_finite(costs, self.args.costs, fix), **weight}
-        left = require_finite(self.source.tensor(self.dtype), self.args.left)
-        right = require_finite(self.right.tensor(self.dtype), self.args.right)
+        left = require_finite(self.own_rows(self.source), self.args.left)
+        right = require_finite(self.own_rows(self.right), self.args.right)
         return {"left": left, "right": right, "max_disparity": self.largest, **weight}
 
     def recipe(self, **keywords: Any) -> Reconstruction:

@@ -13,8 +13,8 @@ class Interruption:
 
     REPEAT = 0.5  # seconds; a launcher may pass on the signal that the terminal has sent already
 
-    def __init__(self) -> None:
-        self.number = 0
+    def __init__(self, announce: bool) -> None:
+        self.announce, self.number = announce, 0
         self._since = 0.0
         self._previous: dict[int, Any] = {}
 
@@ -31,6 +31,7 @@ class Interruption:
         if not self.number:
             self.number, self._since = number, time.monotonic()
             # The signal may have come in the middle of a write to sys.stderr, which cannot be entered twice.
-            os.write(2, b"\nalia: stopping to write the result so far; Ctrl-C again gives it up\n")
+            if self.announce:
+                os.write(2, b"\nalia: stopping to write the result so far; Ctrl-C again gives it up\n")
         elif time.monotonic() - self._since > self.REPEAT:
             raise KeyboardInterrupt

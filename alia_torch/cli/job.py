@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from argparse import Namespace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,10 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from alia_torch.cli import ranks
 from alia_torch.cli.messages import note
 from alia_torch.files.picture import Picture
 from alia_torch.files.writing import check_format, write_like
 from alia_torch.imaging import Reconstruction
+from alia_torch.operators.shard import ROWS, Shard
 
 
 class Panel(NamedTuple):
@@ -35,10 +38,10 @@ class Job(ABC):
     template: Picture
     bits: int | None = None
 
-    def __init__(self, args: Namespace) -> None:
-        self.args = args
+    def __init__(self, args: Namespace, shard: Shard) -> None:
+        self.args, self.shard = args, shard
         self.output: Path = args.output
-        self.device = _device(args.device)
+        self.device = _device(args.device, shard)
         self.assumptions: list[str] = []  # told once every check has passed, so that an error stands alone
 
     @property
@@ -48,6 +51,11 @@ class Job(ABC):
     @property
     def may_fuse(self) -> bool:
         return self.device.type == "cpu" and self.args.backend != "eager"
+
+    def own_rows(self, picture: Picture, *, scaled: bool = True) -> Tensor:
+        """This rank's rows as floats. Of a file that is mapped into memory, no others are read."""
+        rows = self.shard.rows(picture.samples.shape[ROWS])
+        return replace(picture, samples=picture.samples[..., rows, :]).tensor(self.dtype, scaled=scaled)
 
     def outputs(self) -> list[Path]:
         """Where `write` writes."""
@@ -63,7 +71,7 @@ class Job(ABC):
 
     @abstractmethod
     def arguments(self) -> dict[str, Any]:
-        """The problem, as the keywords of `recipe`. These identify it to a checkpoint."""
+        """This rank's rows of the problem, as the keywords of `recipe`. These identify it to a checkpoint."""
 
     @abstractmethod
     def recipe(self, **keywords: Any) -> Reconstruction:
@@ -102,10 +110,13 @@ def describe(picture: Picture) -> str:
     return "x".join(map(str, sizes[::-1])) + f" with {channels} channel{'s' * (channels > 1)}"
 
 
-def _device(name: str) -> torch.device:
+def _device(name: str, shard: Shard) -> torch.device:
     try:
         device = torch.device(name)
+        if device.type == "cuda" and not shard.alone:
+            name = str(device := ranks.own_gpu(device))
+            torch.cuda.set_device(device)
         torch.zeros(1, device=device).item()
-    except (RuntimeError, AssertionError, ImportError):
+    except (RuntimeError, AssertionError, AttributeError, ImportError):
         raise ValueError(f"the device {name} is not available to PyTorch here; use --device cpu") from None
     return device

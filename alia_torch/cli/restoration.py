@@ -15,6 +15,7 @@ from alia_torch.files.picture import Picture
 from alia_torch.files.reading import read_contents, read_picture
 from alia_torch.files.writing import check_format
 from alia_torch.imaging import Reconstruction, deblur, denoise, inpaint
+from alia_torch.operators.shard import Shard
 
 # Peak memory, in copies of the image. A volume's gradient has one more direction.
 FUSED_COPIES, PLAIN_COPIES, TGV_COPIES, DEBLUR_COPIES = 24, 70, 135, 85
@@ -25,8 +26,8 @@ class Restoration(Job):
 
     volume = False
 
-    def __init__(self, args: Namespace) -> None:
-        super().__init__(args)
+    def __init__(self, args: Namespace, shard: Shard) -> None:
+        super().__init__(args, shard)
         self.source = self.template = read_picture(args.image, args.axes)
         self.bits = args.bits
         self.truth = None if args.truth is None else self._read_alike(args.truth)
@@ -83,7 +84,7 @@ class Restoration(Job):
 
     def _image(self) -> Tensor:
         fix = "alia inpaint fills them in"
-        return self._swap_slices(require_finite(self.source.tensor(self.dtype), self.args.image, fix))
+        return self._swap_slices(require_finite(self.own_rows(self.source), self.args.image, fix))
 
     def _swap_slices(self, image: Tensor) -> Tensor:
         """Between a file's (C, D, H, W) and a batch (D, C, H, W)."""
@@ -97,8 +98,8 @@ class Restoration(Job):
 
 
 class Denoise(Restoration):
-    def __init__(self, args: Namespace) -> None:
-        super().__init__(args)
+    def __init__(self, args: Namespace, shard: Shard) -> None:
+        super().__init__(args, shard)
         self.volume = self.source.is_stack and not args.slices
 
     def arguments(self) -> dict[str, Any]:
@@ -116,8 +117,8 @@ class Denoise(Restoration):
 
 
 class Deblur(Restoration):
-    def __init__(self, args: Namespace) -> None:
-        super().__init__(args)
+    def __init__(self, args: Namespace, shard: Shard) -> None:
+        super().__init__(args, shard)
         self.kernel = self._read_kernel(args.kernel)
         (rows, columns), (height, width) = self.kernel.shape, self.source.samples.shape[-2:]
         if rows > height or columns > width:
@@ -156,8 +157,8 @@ class Deblur(Restoration):
 
 
 class Inpaint(Restoration):
-    def __init__(self, args: Namespace) -> None:
-        super().__init__(args)
+    def __init__(self, args: Namespace, shard: Shard) -> None:
+        super().__init__(args, shard)
         self.known = self._known() & np.isfinite(self.source.samples)
         if not self.known.any():
             raise ValueError(f"every pixel of {args.image} is missing; --mask is white where they are known")

@@ -14,8 +14,8 @@ import torch
 from torch import Tensor
 
 from alia_torch import ConvergenceWarning, Status, backends
-from alia_torch.cli import figure
-from alia_torch.cli.checkpoint import Checkpoint, fingerprint
+from alia_torch.cli import figure, ranks
+from alia_torch.cli.checkpoint import Checkpoint, fingerprint, release
 from alia_torch.cli.depth import Depth
 from alia_torch.cli.interruption import Interruption
 from alia_torch.cli.job import Job
@@ -26,6 +26,7 @@ from alia_torch.files import atomic, memory
 from alia_torch.files.reading import split_variable
 from alia_torch.imaging import Reconstruction
 from alia_torch.operators.arguments import one_of
+from alia_torch.operators.shard import ROWS, Shard
 from alia_torch.solver.loop import Progress
 
 JOBS: dict[str, type[Job]] = {
@@ -35,41 +36,55 @@ JOBS: dict[str, type[Job]] = {
     "inpaint": Inpaint,
     "unmix": Unmix,
 }
+SHARDED = ("depth", "denoise")
 INPUTS = ("image", "left", "right", "costs", "kernel", "mask", "holes", "spectra", "truth")
 FAILURES = (Status.NON_FINITE, Status.INFEASIBLE, Status.UNBOUNDED)
 LIBRARY_BYTES = 200e6  # what is loaded on use: the kernels' compiler, SciPy, plotting
 
 
-def run(args: Namespace) -> int:
+def run(args: Namespace, shard: Shard) -> int:
+    """Every rank reads and solves. The first alone writes and reports."""
     one_of(args.backend, backends.NAMES, "--backend")
-    job = JOBS[args.command](args)
+    if not shard.alone and args.command not in SHARDED:
+        raise ValueError(f"{args.command} runs in one process; only {' and '.join(SHARDED)} use several ranks")
+    job = JOBS[args.command](args, shard)
     check_memory(job)
-    check_outputs(job)
+    if shard.first:
+        check_outputs(job)
+    shard.require_same(input_shape=job.source.samples.shape, checkpoint=args.checkpoint is not None)
     problem = job.arguments()
+    shard.require_same(model={key: value for key, value in problem.items() if not isinstance(value, Tensor)})
     checkpoint = None
     if args.checkpoint is not None:
-        checkpoint = Checkpoint(args.checkpoint, fingerprint(args.command, problem), args.checkpoint_every)
-    with Interruption() as interruption:
+        mark = fingerprint(args.command, problem, shard)
+        checkpoint = Checkpoint(args.checkpoint, mark, args.checkpoint_every, shard)
+    with Interruption(announce=shard.first) as interruption:
         start = time.perf_counter()
         result = solve(job, problem, checkpoint, interruption)
         seconds = time.perf_counter() - start
         write(job, result, checkpoint)
-    if not args.quiet:
+        signal_number = max(shard.gather(interruption.number))
+    if shard.first and not args.quiet:
         report(job, result, seconds)
-    return conclude(job, result, interruption.number)
+    conclude(job, result, signal_number)
+    return 128 + signal_number if signal_number else 0
 
 
 def check_memory(job: Job) -> None:
     numbers, advice = job.footprint()
+    height = job.source.samples.shape[ROWS]
+    rows = job.shard.rows(height)
+    size = numbers * job.dtype.itemsize * (rows.stop - rows.start) / height
     if job.dtype == torch.float64:
         advice += ", or use --dtype float32"
     if job.args.backend == "eager":
         advice += ", or leave out --backend eager"
     if job.device.type == "cuda":
         room, _ = torch.cuda.mem_get_info(job.device)
-        memory.require(numbers * job.dtype.itemsize, f"on {job.device}, this job", advice, room)
+        memory.require(size, f"on {job.device}, this job", advice, room)
     else:
-        memory.require(numbers * job.dtype.itemsize + LIBRARY_BYTES, "this job", advice)
+        sharing = 1 if job.shard.alone else ranks.on_this_machine()
+        memory.require((size + LIBRARY_BYTES) * sharing, "this job", advice)
 
 
 def check_outputs(job: Job) -> None:
@@ -91,7 +106,7 @@ def solve(
     job: Job, problem: dict[str, Any], checkpoint: Checkpoint | None, interruption: Interruption
 ) -> Reconstruction:
     args = job.args
-    init = checkpoint.load() if checkpoint else None
+    init = checkpoint.load(job.source.samples.shape[ROWS]) if checkpoint else None
     done = 0 if init is None else init.state.iteration
     for assumption in job.assumptions:
         note(assumption)
@@ -99,8 +114,10 @@ def solve(
         note(f"resuming from {args.checkpoint} at iteration {done}")
 
     def callback(progress: Progress) -> bool:
-        if checkpoint and not interruption.number:
-            checkpoint.save_if_due(progress)
+        if init is not None:
+            release(init)
+        if checkpoint:
+            checkpoint.save_if_due(progress, bool(interruption.number))
         return bool(interruption.number)
 
     with warnings.catch_warnings(), torch.no_grad():
@@ -114,9 +131,10 @@ def solve(
             max_iter=None if args.max_iter is None else max(args.max_iter - done, 0),
             time_limit=args.time_limit,
             backend=args.backend,
-            progress=not args.quiet,
+            progress=job.shard.first and not args.quiet,
             callback=callback,
             init=init,
+            group=job.shard.group,
         )
     if any(status in FAILURES for status in _statuses(result)):
         raise ValueError(f"the solve failed, and nothing was written: {_status_line(result)}")
@@ -124,16 +142,23 @@ def solve(
 
 
 def write(job: Job, result: Reconstruction, checkpoint: Checkpoint | None) -> None:
+    image = job.shard.collect(result.image)
+    if image is not None:
+        result.image = image
+        _write_or_rescue(job, result)
+    if checkpoint:
+        checkpoint.save(result)
+    if job.shard.first and job.args.figure is not None:
+        figure.write(job.args.figure, job.panels(result), result)
+
+
+def _write_or_rescue(job: Job, result: Reconstruction) -> None:
     try:
         job.write(result)
     except OSError as error:
         with tempfile.NamedTemporaryFile(prefix="alia-", suffix=".npy", delete=False) as rescue:
             np.save(rescue, job.picture(result).numpy())
         raise OSError(f"{error}; the result is kept in {rescue.name}") from error
-    if checkpoint:
-        checkpoint.save(result)
-    if job.args.figure is not None:
-        figure.write(job.args.figure, job.panels(result), result)
 
 
 def report(job: Job, result: Reconstruction, seconds: float) -> None:
@@ -141,7 +166,7 @@ def report(job: Job, result: Reconstruction, seconds: float) -> None:
     lines = {
         "status": _status_line(result),
         "iterations": f"{int(result.iterations.max())} in {seconds:.1f} s",
-        "back end": result.backend,
+        "back end": result.backend + ("" if job.shard.alone else f" on {job.shard.count} ranks"),
         **job.report(result),
         "wrote": ", ".join(map(str, written)),
     }
@@ -149,8 +174,8 @@ def report(job: Job, result: Reconstruction, seconds: float) -> None:
         print(f"{name + ':':<16}{text}")
 
 
-def conclude(job: Job, result: Reconstruction, signal_number: int) -> int:
-    """Say why an unfinished result is so, and give the exit code."""
+def conclude(job: Job, result: Reconstruction, signal_number: int) -> None:
+    """Say why an unfinished result is so."""
     statuses = _statuses(result)
     resume = "; run the same command to go on" if job.args.checkpoint else ""
     if Status.STOPPED in statuses:
@@ -161,7 +186,6 @@ def conclude(job: Job, result: Reconstruction, signal_number: int) -> int:
         note(f"not converged: {job.output} holds the result so far; raise --max-iter or --tol")
     elif signal_number:
         note(f"interrupted after the solve had ended: {job.output} is complete")
-    return 128 + signal_number if signal_number else 0
 
 
 def _statuses(result: Reconstruction) -> Counter[Status]:

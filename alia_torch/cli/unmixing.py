@@ -13,6 +13,7 @@ from alia_torch.files.picture import Picture
 from alia_torch.files.reading import Contents, read_contents
 from alia_torch.files.spectra import as_planes, as_scene, as_spectra
 from alia_torch.imaging import Reconstruction, unmix
+from alia_torch.operators.shard import Shard
 
 # Peak memory, in copies of the scene and of the abundances.
 SCENE_COPIES, ABUNDANCE_COPIES = 3, 75
@@ -20,8 +21,8 @@ MOST_SHOWN = 9
 
 
 class Unmix(Job):
-    def __init__(self, args: Namespace) -> None:
-        super().__init__(args)
+    def __init__(self, args: Namespace, shard: Shard) -> None:
+        super().__init__(args, shard)
         scene = read_contents(args.image)
         library = read_contents(args.spectra, lambda shape: any(n > 1 and n in shape for n in _bands(scene)))
         self.source = _as_cube(scene, args, library.array.shape)

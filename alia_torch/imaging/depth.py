@@ -12,6 +12,7 @@ from alia_torch.imaging.inputs import Array, Weight
 from alia_torch.imaging.lifted import LiftedLabelling, relative_gap
 from alia_torch.imaging.matching import edge_weights, matching_cost
 from alia_torch.imaging.reconstruction import Reconstruction
+from alia_torch.operators.shard import ROWS, Shard
 
 DEFAULT_WEIGHT = 0.15
 DEFAULT_GAP = 1e-3
@@ -35,9 +36,20 @@ def estimate_depth(
 
     Matching costs lie in [0, 1], and `weight` is lowered at the edges of `left`. `tol` is the certified gap.
     """
-    left, right = _stereo_pair(left, right, max_disparity)
-    weight = inputs.as_weight(weight, left)
-    problem = LiftedLabelling(matching_cost(left, right, max_disparity), weight * edge_weights(left))
+    shard = Shard(options.get("group"))
+    with inputs.own_rows(left, shard):
+        left, right = _stereo_pair(left, right, max_disparity)
+        weight = inputs.as_weight(weight, left)
+    shard.require_same(max_disparity=max_disparity)
+    first = shard.first_row(left.shape[ROWS])
+    rows = slice(first, first + left.shape[ROWS])
+    # The filters reach into other ranks' rows, and whole views are small beside a part of the costs.
+    left, right = _whole(left, shard), _whole(right, shard)
+    problem = LiftedLabelling(
+        matching_cost(left, right, max_disparity, rows),
+        weight * edge_weights(left)[..., rows, :],
+        shard.group,
+    )
     result = _solve(problem, weight, **options)
     result.image = _refine(result.image, problem.slopes)
     return result
@@ -45,12 +57,14 @@ def estimate_depth(
 
 def depth_from_costs(costs: Array, weight: Weight, **options: Any) -> DepthResult:
     """The label in 0 … Q - 1 of each pixel, for costs (..., Q, H, W). `tol` is the certified gap."""
-    costs = inputs.as_float(costs, "costs")
-    if costs.ndim < 3 or costs.shape[-3] < 2:
-        raise ValueError(f"costs must be (..., Q, H, W) with Q ≥ 2 labels, not {tuple(costs.shape)}")
-    inputs.require_finite(costs, "costs", "give a forbidden label a large finite cost")
-    weight = inputs.as_weight(weight, costs)
-    return _solve(LiftedLabelling(_capped(costs, weight), weight), weight, **options)
+    shard = Shard(options.get("group"))
+    with inputs.own_rows(costs, shard):
+        costs = inputs.as_float(costs, "costs")
+        if costs.ndim < 3 or costs.shape[-3] < 2:
+            raise ValueError(f"costs must be (..., Q, H, W) with Q ≥ 2 labels, not {tuple(costs.shape)}")
+        inputs.require_finite(costs, "costs", "give a forbidden label a large finite cost")
+        weight = inputs.as_weight(weight, costs)
+    return _solve(LiftedLabelling(_capped(costs, weight, shard), weight, shard.group), weight, **options)
 
 
 def bad_pixels(disparity: Array, truth: Array, threshold: float = 1.0) -> float:
@@ -83,6 +97,11 @@ def _stereo_pair(left: Array, right: Array, max_disparity: int) -> tuple[Tensor,
     return left, right
 
 
+def _whole(view: Tensor, shard: Shard) -> Tensor:
+    # A copy, since a view of a larger tensor would be sent with all of that.
+    return view if shard.alone else torch.cat(shard.gather(view.to("cpu", copy=True)), ROWS).to(view.device)
+
+
 def _solve(
     problem: LiftedLabelling,
     weight: Weight,
@@ -101,13 +120,14 @@ def _solve(
     return DepthResult.of(result, image=labels, weight=weight, energy=energy, gap=relative_gap(energy, bound))
 
 
-def _capped(costs: Tensor, weight: Weight) -> Tensor:
+def _capped(costs: Tensor, weight: Weight, shard: Shard) -> Tensor:
     """`costs` without the huge values that would swamp their neighbours when labels are subtracted.
 
     Changing one pixel's label saves under 7 times the weight, so the minimisers stay the same.
     """
     least = costs.detach().amin(-3, keepdim=True)
-    margin = 1000 * (least.abs() + (weight.detach().max() if isinstance(weight, Tensor) else weight))
+    heaviest = max(shard.gather(float(weight.detach().max()) if isinstance(weight, Tensor) else weight))
+    margin = 1000 * (least.abs() + heaviest)
     return costs.clamp(max=torch.where(margin > 0, least + margin, torch.inf))
 
 

@@ -1,14 +1,29 @@
 """Turning what users pass into checked float tensors."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from numbers import Integral, Real
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from alia_torch.operators.shard import Shard
+
 Array = Tensor | np.ndarray
 Weight = float | Tensor
+
+
+@contextmanager
+def own_rows(data: Array, shard: Shard) -> Iterator[None]:
+    """Surrounds the checks of one rank's inputs, so that all ranks raise if one does."""
+    shape = tuple(getattr(data, "shape", ()))
+    with shard.together():
+        if shape:
+            shard.require_rows(shape)
+        yield
+    shard.require_same(**{"shape but for the rows": (*shape[:-2], "rows", *shape[-1:])})
 
 
 def as_tensor(data: Array, name: str) -> Tensor:

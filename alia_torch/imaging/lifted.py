@@ -1,5 +1,7 @@
 """The convex relaxation of a labelling problem, and its duality gap."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -7,6 +9,7 @@ from alia_torch import Problem, prox
 from alia_torch import operators as ops
 from alia_torch.backends.fused import worth_a_kernel
 from alia_torch.imaging.inputs import Weight, per_direction
+from alia_torch.operators.shard import ROWS
 
 
 class LiftedLabelling(Problem):
@@ -14,7 +17,7 @@ class LiftedLabelling(Problem):
 
     s_q = θ_q - θ_{q+1}, with θ_0 = 1 and θ_Q = 0, is the share of label q at each pixel. Of the costs
     (..., Q, H, W) only the first plane and the differences between labels are kept. `weight` is a number or
-    a map that broadcasts to (..., 1, H, W).
+    a map that broadcasts to (..., 1, H, W). With a process `group`, both are this rank's rows.
     """
 
     first_cost: Tensor
@@ -22,14 +25,15 @@ class LiftedLabelling(Problem):
     compiled = True
     """Whether `bounds` may use a compiled pass for a large problem on the CPU."""
 
-    def __init__(self, costs: Tensor, weight: Weight) -> None:
+    def __init__(self, costs: Tensor, weight: Weight, group: Any = None) -> None:
         labels, height, width = costs.shape[-3:]
-        gradient = ops.FiniteDifference((labels, height, width), dims=(-2, -1))
+        gradient = ops.FiniteDifference((labels, height, width), dims=(-2, -1), group=group)
         super().__init__(
             A=gradient @ ops.LabelDifference((labels - 1, height, width)),
             f1=prox.Monotone(dim=-3, decreasing=True, lower=0, upper=1) + prox.Linear(costs.diff(dim=-3)),
             g1=prox.L21(per_direction(weight), dim=-4),
         )
+        self.shard = gradient.shard
         self.register_buffer("first_cost", costs.detach()[..., :1, :, :].clone())
         self.register_buffer("winner", costs.detach().min(-3, keepdim=True).indices)
 
@@ -53,6 +57,37 @@ class LiftedLabelling(Problem):
         For any p with |p| ≤ weight, weight TV(s) ≥ ⟨p, Ds⟩, so no θ does better than Σ min_q (cost + Dᵀp)_q.
         The p taken is the projection of u.
         """
+        own = self._bounds_alone(theta, u)
+        if self.shard.alone:
+            return own
+        energy, bound = self.shard.total(torch.stack(own) + self._seams(theta, u))
+        return energy, bound
+
+    def _seams(self, theta: Tensor, u: Tensor) -> Tensor:
+        """What the ranks above and below add to `_bounds_alone`.
+
+        Only the first and last rows change. So a thin slab is evaluated with its neighbours and without.
+        """
+        height = theta.shape[ROWS]
+        rows = sorted({0, max(height - 2, 0), height - 1})
+
+        def slab(values: Any) -> Any:
+            varies = isinstance(values, Tensor) and values.ndim > 1 and values.shape[ROWS] > 1
+            return values[..., rows, :] if varies else values
+
+        theta, u, weight = slab(theta), slab(u), slab(self.g1.weight)
+        costs = torch.cat([slab(self.first_cost), slab(self.slopes)], -3).cumsum(-3)
+        shares, p = ops.LabelDifference(theta.shape[-3:]).matvec(theta), _projected(u, weight)
+
+        def per_pixel(group: Any) -> Tensor:
+            gradient = ops.FiniteDifference(costs.shape[-3:], dims=(-2, -1), group=group)
+            variation = (weight * _length(gradient.matvec(shares))).sum((-4, -3))
+            return torch.stack([variation, (costs + gradient.rmatvec(p)).amin(-3)])
+
+        return (per_pixel(self.shard.group) - per_pixel(None)).sum((-2, -1))
+
+    def _bounds_alone(self, theta: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
+        """`bounds`, as if this rank's rows were the whole image."""
         if self.compiled and worth_a_kernel(theta):
             from alia_torch.backends.fused import gap
 
@@ -71,9 +106,7 @@ class LiftedLabelling(Problem):
             share, upper = upper - lower, lower
             energy.addcmul_(cost, share)
             variation += _length(gradient(share))
-            dual = u.narrow(-3, label, 1)
-            length = _length(dual)
-            least.clamp_(max=cost + gradient.rmatvec(dual * torch.where(length > weight, weight / length, 1)))
+            least.clamp_(max=cost + gradient.rmatvec(_projected(u.narrow(-3, label, 1), weight)))
         energy += (weight * variation).squeeze(-4)
         return energy.sum((-3, -2, -1)), least.sum((-3, -2, -1))
 
@@ -81,6 +114,11 @@ class LiftedLabelling(Problem):
 def relative_gap(energy: Tensor, bound: Tensor) -> Tensor:
     scale = torch.maximum(energy.abs(), bound.abs())
     return (energy - bound).clamp(min=0) / torch.where(scale > 0, scale, 1)
+
+
+def _projected(u: Tensor, weight: Weight) -> Tensor:
+    length = _length(u)
+    return u * torch.where(length > weight, weight / length, 1)
 
 
 def _length(field: Tensor) -> Tensor:

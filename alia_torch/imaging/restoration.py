@@ -12,6 +12,7 @@ from alia_torch.imaging import inputs
 from alia_torch.imaging.inputs import Array, Weight
 from alia_torch.imaging.noise import estimate_weight
 from alia_torch.imaging.reconstruction import Reconstruction
+from alia_torch.operators.shard import Shard
 from alia_torch.prox.base import Composed
 
 TGV_RATIO = 2.0  # the second-order weight over the first-order one
@@ -34,13 +35,17 @@ def denoise(
     """
     if regularizer not in ("tv", "tgv"):
         raise ValueError(f'regularizer must be "tv" or "tgv", not {regularizer!r}')
-    axes = 3 if volume else 2
-    noisy = inputs.as_image(image, "image", axes)
-    inputs.require_finite(noisy, "image", "inpaint fills in missing pixels")
-    data = _data_term(noisy, noise)
-    weight = estimate_weight(noisy, noise, axes) if weight is None else inputs.as_weight(weight, noisy, axes)
+    axes, shard = 3 if volume else 2, Shard(options.get("group"))
+    with inputs.own_rows(image, shard):
+        noisy = inputs.as_image(image, "image", axes)
+        inputs.require_finite(noisy, "image", "inpaint fills in missing pixels")
+        data = _data_term(noisy, noise)
+        weight = None if weight is None else inputs.as_weight(weight, noisy, axes)
+    if weight is None:
+        weight = _estimated_weight(noisy, noise, axes, shard)
     if regularizer == "tv":
-        result = minimize([data, _total_variation(noisy, weight, axes)], noisy.detach(), **options)
+        terms = [data, _total_variation(noisy, weight, axes, shard.group)]
+        result = minimize(terms, noisy.detach(), **options)
         return _reconstruction(result, result.x, image, weight)
     result = _solve_tgv(data, noisy, weight, axes, **options)
     return _reconstruction(result, result.x[0], image, weight)
@@ -54,6 +59,7 @@ def deblur(
     The 2-D kernel is used as given, centred as in `ops.Convolution`. `boundary` says what the blur saw beyond
     the edge: "circular", "reflect", "replicate" or "zero".
     """
+    _refuse_group("deblur", options)
     blurred = inputs.as_image(image, "image")
     inputs.require_finite(blurred, "image")
     weight = inputs.as_weight(weight, blurred)
@@ -68,6 +74,7 @@ def inpaint(image: Array, mask: Array, weight: Weight | None = None, **options: 
 
     Known pixels are kept exactly; a weight denoises them too: ½‖mask (x - image)‖² + weight · TV(x).
     """
+    _refuse_group("inpaint", options)
     damaged = inputs.as_image(image, "image")
     known = _as_mask(mask, damaged)
     values = torch.where(known, damaged, 0)
@@ -83,6 +90,21 @@ def inpaint(image: Array, mask: Array, weight: Weight | None = None, **options: 
     return _reconstruction(result, result.x, image, weight)
 
 
+def _refuse_group(recipe: str, options: dict[str, Any]) -> None:
+    if not Shard(options.get("group")).alone:
+        raise ValueError(f"{recipe} cannot be sharded; leave out group")
+
+
+def _estimated_weight(noisy: Tensor, noise: str, axes: int, shard: Shard) -> Tensor:
+    if shard.alone:
+        return estimate_weight(noisy, noise, axes)
+    # A median cannot be put together from those of the parts.
+    whole = shard.collect(noisy)
+    with shard.together():
+        weight = None if whole is None else estimate_weight(whole, noise, axes)
+    return torch.as_tensor(shard.gather(weight)[0], device=noisy.device)
+
+
 def _data_term(noisy: Tensor, noise: str) -> prox.Function:
     if noise == "gaussian":
         return prox.SquaredL2(center=noisy)
@@ -95,8 +117,8 @@ def _data_term(noisy: Tensor, noise: str) -> prox.Function:
     return prox.KullbackLeibler(noisy)
 
 
-def _gradient(image: Tensor, axes: int) -> ops.FiniteDifference:
-    return ops.FiniteDifference(image.shape[-axes - 1 :], dims=tuple(range(-axes, 0)))
+def _gradient(image: Tensor, axes: int, group: Any) -> ops.FiniteDifference:
+    return ops.FiniteDifference(image.shape[-axes - 1 :], dims=tuple(range(-axes, 0)), group=group)
 
 
 def _coupled_norm(weight: Weight, axes: int) -> prox.L21:
@@ -104,16 +126,16 @@ def _coupled_norm(weight: Weight, axes: int) -> prox.L21:
     return prox.L21(inputs.per_direction(weight, axes), dim=(-axes - 2, -axes - 1))
 
 
-def _total_variation(image: Tensor, weight: Weight, axes: int = 2) -> Composed:
-    return _coupled_norm(weight, axes) @ _gradient(image, axes)
+def _total_variation(image: Tensor, weight: Weight, axes: int = 2, group: Any = None) -> Composed:
+    return _coupled_norm(weight, axes) @ _gradient(image, axes, group)
 
 
 def _solve_tgv(
     data: prox.Function, noisy: Tensor, weight: Weight, axes: int, init: Result | None = None, **options: Any
 ) -> Result:
     """Minimise data(x) + weight (‖Dx - v‖₂,₁ + 2 ‖Ev‖₂,₁) over x and v; E is the symmetrised gradient."""
-    D = _gradient(noisy, axes)
-    E = ops.SymmetrizedGradient(D.in_shape, dims=D.dims)
+    D = _gradient(noisy, axes, options.get("group"))
+    E = ops.SymmetrizedGradient(D.in_shape, dims=D.dims, group=D.shard.group)
     problem = Problem(
         A=[[D, -ops.Identity(D.out_shape)], [None, E]],
         f1=[data, None],
