@@ -7,7 +7,8 @@ cotangents (g, h) of (z, u) become cotangents (a, −b) of those two through the
 
 where J is the Jacobian of the prox and H the Hessian of the smooth terms. In a and W⁻¹b, for any weights W
 of the rows, it is self-adjoint in the inner product diag(tJ, W). So MINRES solves it whatever the length of
-t, and also where it is singular because u is not unique.
+t, and also where it is singular because u is not unique. For the total variation of an image, a sparse
+factorisation is tried first, and held to the same residual.
 """
 
 import math
@@ -20,7 +21,13 @@ from torch import Tensor
 from alia_torch.backends.base import Snapshot
 from alia_torch.backends.model import Array, Blocks, Model
 from alia_torch.operators.autodiff import Map
-from alia_torch.solver.linearization import forces, prox_jacobian, saddle_matrix
+from alia_torch.solver.linearization import (
+    eliminate,
+    forces,
+    prox_jacobian,
+    saddle_matrix,
+    sparse_differences,
+)
 from alia_torch.solver.loop import Solve
 from alia_torch.solver.minres import length, minres
 from alia_torch.solver.modes import plain_modes, uncompiled
@@ -35,6 +42,8 @@ _LEAST_LIMIT = 10_000
 # A system that takes longer than this is nearly singular. The error of the solution then outweighs that of
 # the linear solve, which may stop at this many times its tolerance.
 _PATIENCE, _LENIENCE = 200, 10
+# A factorisation that leaves more than this has met a singular matrix, and its x may be huge.
+_FACTORED_ERROR = 1e-5
 
 
 def attach(solve: Solve) -> Snapshot:
@@ -95,9 +104,10 @@ class _AdjointSystem:
 
     def __init__(self, solve: Solve, model: Model, z: Blocks, u: Blocks) -> None:
         self.model, self.saddle = model, saddle_matrix(model, z, u)
-        self.short, self.scales = (
-            [model.spread(column, k) for k, column in enumerate(table.T)] for table in self._scales(solve, z)
-        )
+        short, scales = self._scales(solve, z)
+        self.short = [model.spread(column, j) for j, column in enumerate(short.T)]
+        self.columns, self.plain = scales, solve.options.backend == "eager"
+        self.scales = [model.spread(column, k) for k, column in enumerate(scales.T)]
         """`scales` has t for each block of z, then W for each row."""
         self.jacobians: list[Map] = []
         self.widths = [
@@ -156,7 +166,8 @@ class _AdjointSystem:
         unit = right.abs().amax(1, keepdim=True)
         # An item with NaN among its cotangents solves for zeros, and gets its NaN back from `unit`.
         right = (right / unit).nan_to_num_(0, 0, 0)
-        self.whole = self._join([model.zeros(k) + scale for k, scale in enumerate(self.scales)])
+        columns = model.tensor(self.columns).split(1, 1)
+        self.whole = torch.cat([c.expand(-1, n) for c, n in zip(columns, self.widths, strict=True)], 1)
         x, error, iterations = self._refine(right)
         self._warn(*(values.flatten().cpu().numpy() for values in (unit > 0, error)), iterations)
         parts = self._split(x * unit)
@@ -164,11 +175,13 @@ class _AdjointSystem:
 
     def _refine(self, right: Tensor) -> tuple[Tensor, Tensor, int]:
         """Run MINRES on the true residual while that helps. Returns x, its error and the iterations."""
-        x, residual, iterations = torch.zeros_like(right), right, 0
-        error = length(right, self._metric(right))
         # J is applied with an error that goes by the whole of its argument.
-        size = torch.maximum(error, 10 * self.eps / self.tol * length(right, right * self.whole))
-        going = size > 0
+        size = torch.maximum(
+            self._length(right), 10 * self.eps / self.tol * length(right, right * self.whole)
+        )
+        x, residual = self._factored(right, size)
+        error, iterations = self._length(residual), 0
+        going = (size > 0) & ((error > self.tol * size) | ~x.any(1, keepdim=True))
 
         def target(more: int) -> Tensor:
             tol = self.tol * (1 if iterations + more < _PATIENCE else _LENIENCE)
@@ -177,11 +190,23 @@ class _AdjointSystem:
         while going.any() and iterations < self.limit:
             change, count = minres(self._apply, self._metric, residual, target, self.limit - iterations)
             trial, left = self._settle(x + change, right)
-            remaining = length(left, self._metric(left))
+            remaining = self._length(left)
             better, going = remaining < error, (remaining < error / 2) & (remaining > 2 * target(count))
             x, residual = torch.where(better, trial, x), torch.where(better, left, residual)
             error, iterations = torch.where(better, remaining, error), iterations + count
-        return x, torch.where(size > 0, error / size, 0), iterations
+        return x, torch.where(size == 0, 0, error / size), iterations
+
+    def _factored(self, right: Tensor, size: Tensor) -> tuple[Tensor, Tensor]:
+        """x and its residual from a sparse factorisation, and x = 0 for the items where there is none."""
+        x, residual = torch.zeros_like(right), right
+        if self.plain or (D := sparse_differences(self.model)) is None:
+            return x, residual
+        for _ in range(2):
+            wanted = self._length(residual) > min(self.tol, _FACTORED_ERROR) * size
+            change = eliminate(self.model, D, self.jacobians, self.columns, residual * wanted)
+            x, residual = self._settle(x + change, right)
+        good = self._length(residual) <= _FACTORED_ERROR * size
+        return torch.where(good, x, 0), torch.where(good, residual, right)
 
     def _settle(self, x: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
         """x and its residual, once the part of a that the metric hardly sees is set from its own equation."""
@@ -198,6 +223,9 @@ class _AdjointSystem:
     def _metric(self, v: Tensor) -> Tensor:
         # Where J vanishes, nothing else would keep the Lanczos vectors from growing without bound.
         return self._weighted(v).addcmul_(v, self.whole, value=4 * self.eps)
+
+    def _length(self, v: Tensor) -> Tensor:
+        return length(v, self._metric(v))
 
     def _apply(self, v: Tensor, weighted: Tensor) -> Tensor:
         return self._join(self.saddle(self._split(weighted))).add_(v).addcdiv_(weighted, self.whole, value=-1)

@@ -21,7 +21,7 @@ def minres(
     as new tensors; N is positive definite and NM symmetric. M may be singular: an item that has no solution
     stops near its least residual, so the caller must look at the residual that is left.
     """
-    flat = torch.finfo(right.dtype).eps ** 0.5 / 10
+    flat = max(torch.finfo(right.dtype).eps ** 0.5 / 10, 1e-6)
     x, before, path, old_path = (torch.zeros_like(right) for _ in range(4))
     v, weighted = right.clone(), metric(right)
     residual = beta = length(v, weighted)
