@@ -1,14 +1,15 @@
 """A PyTorch solver for large convex problems, with nothing to tune."""
 
 import importlib
-from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
-from alia_torch import operators, prox
-from alia_torch.backends.smooth import Smooth
-from alia_torch.solver.module import ALiA
-from alia_torch.solver.problem import Problem
-from alia_torch.solver.result import ConvergenceWarning, Result, Status
-from alia_torch.solver.terms import minimize
+if TYPE_CHECKING:
+    from alia_torch import files, imaging, operators, prox
+    from alia_torch.backends.smooth import Smooth
+    from alia_torch.solver.module import ALiA
+    from alia_torch.solver.problem import Problem
+    from alia_torch.solver.result import ConvergenceWarning, Result, Status
+    from alia_torch.solver.terms import minimize
 
 __all__ = [
     "ALiA",
@@ -17,14 +18,32 @@ __all__ = [
     "Result",
     "Smooth",
     "Status",
+    "files",
+    "imaging",
     "minimize",
     "operators",
     "prox",
 ]
 
+_HOMES = {
+    "ALiA": "solver.module",
+    "ConvergenceWarning": "solver.result",
+    "Problem": "solver.problem",
+    "Result": "solver.result",
+    "Smooth": "backends.smooth",
+    "Status": "solver.result",
+    "minimize": "solver.terms",
+}
 
-def __getattr__(name: str) -> ModuleType:
-    """`alia_torch.imaging`, loaded on first use."""
-    if name != "imaging":
+
+def __getattr__(name: str) -> Any:
+    """Each name is loaded on first use, so that `alia --help` need not wait for torch."""
+    if name not in __all__:
         raise AttributeError(f"module 'alia_torch' has no attribute {name!r}")
-    return importlib.import_module("alia_torch.imaging")
+    module = importlib.import_module(f"alia_torch.{_HOMES.get(name, name)}")
+    globals()[name] = getattr(module, name) if name in _HOMES else module
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -52,7 +52,7 @@ class Yardstick:
 
 
 def count_calls(entry: Entry, yardstick: Yardstick, sigma: float | str, cap: float) -> tuple[float, float]:
-    """Calls of the first operator and its adjoint until the accuracy is reached, or inf; and the last error."""
+    """Calls of the first operator and its adjoint to reach the accuracy, or inf; and the last error."""
     operator, calls, error = yardstick.form.operators[0][0], 0, math.inf
 
     def counted(apply: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:

@@ -40,7 +40,7 @@ class Backend(ABC):
 
     @abstractmethod
     def restart(self, to_mean: Array) -> None:
-        """Forget the active items' past: after moving those marked to their mean, set d = Wr and mean = point.
+        """Forget the active items' past: move those marked to their mean, then set d = Wr, mean = point.
 
         It ends in `advance`, like an iteration in which nothing moved.
         """

@@ -17,7 +17,7 @@ _ADVICE = {
     Status.ITERATION_LIMIT: "reached max_iter. Raise max_iter or tol, or go on with init=result",
     Status.TIME_LIMIT: "reached time_limit. Raise time_limit or tol, or go on with init=result",
     Status.STOPPED: "was stopped by the callback. Go on with init=result",
-    Status.NON_FINITE: "met NaN or infinity at every step length. Check the smooth terms and any prox of your own",
+    Status.NON_FINITE: "met NaN or infinity at every step length. Check the smooth terms and your own prox",
     Status.INFEASIBLE: "found the problem likely infeasible. Check that its constraints can hold together",
     Status.UNBOUNDED: "found the problem likely unbounded below. Check the signs of its terms, or add bounds",
 }

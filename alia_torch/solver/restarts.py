@@ -10,8 +10,8 @@ from alia_torch.solver.state import Ledger, block_products, row_products, square
 # A restart is due when the error has fallen to the first share of its value at the last one; or to the
 # second, and rises again; or when the period is the third share of the whole solve.
 _SUFFICIENT, _NECESSARY, _OVERDUE = 0.2, 0.8, 0.36
-# The dual weights are multiplied by _BIAS·(dual travel / primal travel)^_EAGERNESS, travel being squared.
-_BIAS, _EAGERNESS = 1.4, 0.8
+# σ is set this much above the value that balances the primal and the dual: too high costs less than too low.
+_BIAS = 1.4
 # The least σγ²(a² + b²) worth having. Below it curvature limits the step, and a lower σ gains nothing.
 _LEAST_LOAD = 0.05
 
@@ -62,7 +62,7 @@ def _dual_factor(rule: Rule, ledger: Ledger, coarse: Array) -> Array:
     """The change of σ that would have the primal and the dual travel equally far, each in its own metric."""
     travel = ledger.spreads / weights(ledger.table, rule)
     ratio = travel[:, rule.blocks :].sum(1) / travel[:, : rule.blocks].sum(1)
-    factor = np.clip(np.where(np.isnan(ratio), 1, _BIAS * ratio**_EAGERNESS), 0.01, 100)
+    factor = np.clip(np.where(np.isnan(ratio), 1, _BIAS * np.sqrt(ratio)), 0.01, 100)
     factor = np.maximum(factor, np.minimum(10, _LEAST_LOAD * ledger.period / ledger.load))
     # A larger σ means a shorter primal step, which rounding would swallow.
     return np.where(coarse, np.minimum(factor, 1), factor)

@@ -126,12 +126,17 @@ class Split:
         if others:
             rest = total() - sum(part if x.is_complex() else part.real for part in known)
             for index in others[:-1]:
-                # The subgradient nearest to what is left, which a short prox step finds.
-                short = step / 100
-                duals[index] = rest + (x - group.members[index].prox(x + short * rest, short)) / short
+                duals[index] = _nearest_subgradient(group.members[index], x, rest, step / 100)
                 rest = rest - duals[index]
             duals[others[-1]] = rest
         return duals
+
+
+def _nearest_subgradient(h: Function, x: Tensor, v: Tensor, step: Tensor) -> Tensor:
+    """The subgradients of h at x are the fixed points of this map. With a short step, few turns do."""
+    for _ in range(4):
+        v = v + (x - h.prox(x + step * v, step)) / step
+    return v
 
 
 def _checked(terms: Iterable[Term]) -> list[Term]:
@@ -164,7 +169,7 @@ def _with_prox(term: Function | Composed, x0: Tensor) -> Function | None:
 
 
 def _merged(functions: dict[int, Function]) -> list[_Group]:
-    """As few groups as have an exact prox. The first gets x, so constraints come first: x meets them exactly."""
+    """As few groups as have an exact prox. Constraints come first, since x meets the first group exactly."""
 
     def rank(index: int) -> tuple[Any, ...]:
         h = functions[index]
