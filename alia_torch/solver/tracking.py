@@ -1,6 +1,8 @@
 """Whether a solve has gradients to carry, and whether autograd can follow all of its parts."""
 
+import copy
 from collections.abc import Callable
+from dataclasses import replace
 from itertools import chain
 from typing import Any
 
@@ -13,6 +15,8 @@ from alia_torch.operators.autodiff import _record
 from alia_torch.prox.custom import _FromFunction
 from alia_torch.solver.loop import Solve
 from alia_torch.solver.start import _is_foreign
+
+_HALVES = (torch.bfloat16, torch.float16)
 
 
 def needs_gradient(solve: Solve) -> bool:
@@ -45,9 +49,25 @@ def _is_users(part: nn.Module) -> bool:
 def recording_model(solve: Solve) -> Model:
     """The solve's model, prepared anew in the present grad mode and from plain torch calls."""
     old = solve.model
-    model = Model(old.form)
+    operators = [list(map(_widened, row)) for row in old.form.operators]
+    functions = list(map(_widened, old.form.functions))
+    model = Model(replace(old.form, operators=operators, functions=functions))
     model.settle(old.batch, old.dtypes, old.device)
     return model
+
+
+def _widened(part: Any) -> Any:
+    """A tensor or a module with float32 for half precision, in which a sum over iterations would be lost."""
+    if isinstance(part, Tensor):
+        return part.float() if part.dtype in _HALVES else part
+    if part is None or _is_users(part):
+        return part
+    if not any(v.dtype in _HALVES and v.requires_grad for v in chain(part.parameters(), part.buffers())):
+        return part
+    twin = copy.copy(part)
+    for kind in "_parameters", "_buffers", "_modules":
+        vars(twin)[kind] = {name: _widened(held) for name, held in vars(part)[kind].items()}
+    return twin
 
 
 def require_followed(model: Model, z: Blocks) -> None:
