@@ -68,6 +68,11 @@ class Case(Composite):
         return self.prepare()
 
 
+def kind(name: str) -> str:
+    """The kind of problem of the case with this name: lasso, lad, svm, unmix or depth."""
+    return name.split("-")[0]
+
+
 def _stationarity(prox_h: Prox, point: Tensor, slope: Tensor) -> Tensor:
     """The shortest vector in ∂h(point) + slope, as the limit of short proximal gradient steps."""
     step = 1e-4  # A shorter one would raise float64's rounding towards the tolerance.

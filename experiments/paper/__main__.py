@@ -9,9 +9,9 @@ import torch
 
 from experiments import datasets
 from experiments.paper import plots, report, store
-from experiments.paper.trials import METHODS
-from experiments.paper.tuning import best, tune
-from experiments.problems import paper_cases
+from experiments.paper.trials import ENTRANTS, MISTUNED, PUBLISHED
+from experiments.paper.tuning import best, mistune, tune
+from experiments.problems import kind, paper_cases
 
 
 class Size(NamedTuple):
@@ -19,7 +19,7 @@ class Size(NamedTuple):
     caps: dict[str, int]  # operator calls a trial, by kind of problem
 
 
-FULL = Size((18, 24), {"lasso": 20_000, "lad": 20_000, "svm": 20_000, "unmix": 6_000, "depth": 4_000})
+FULL = Size((18, 24), {"lasso": 20_000, "lad": 20_000, "svm": 20_000, "unmix": 6_000, "depth": 3_000})
 QUICK = Size((12, 16), {"lasso": 2_000, "lad": 2_000, "svm": 2_000, "unmix": 600, "depth": 400})
 
 
@@ -43,8 +43,13 @@ def main(arguments: Sequence[str] | None = None) -> None:
         parser.error(f"--only matches none of: {', '.join(case.name for case in cases)}")
 
     for case in chosen:
+        cap = options.cap or size.caps[kind(case.name)]
         for method in options.methods:
-            trials = tune(case, method, options.cap or size.caps[report.kind(case.name)])
+            if method in MISTUNED:
+                tuned = store.load(out, case.name).get(PUBLISHED) or tune(case, PUBLISHED, cap)
+                trials = mistune(case, tuned, MISTUNED[method], cap)
+            else:
+                trials = tune(case, method, cap)
             store.save(out, case.name, method, trials)
             last = best(trials).last
             print(f"{case.name:44}{method:15}{last.calls:7} calls, error {last.error:.1e}", flush=True)
@@ -64,7 +69,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--out", type=Path, metavar="DIR", help="earlier trials in it join the report (default: in results/)")
     add("--device", choices=["cpu", "cuda"], default="cpu")
     add("--only", nargs="+", default=[""], metavar="WORD", help="run the cases with one of these in the name")
-    add("--methods", nargs="+", choices=list(METHODS), default=list(METHODS), help="run only these")
+    add("--methods", nargs="+", choices=ENTRANTS, default=ENTRANTS, help="run only these")
     add("--cap", type=int, metavar="CALLS", help="operator calls a trial (default: by problem)")
     add("--depth-grid", type=int, nargs=2, metavar=("ROWS", "COLUMNS"), help="the size of the depth maps")
     return parser

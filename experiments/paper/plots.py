@@ -16,8 +16,8 @@ def plot(out: Path, case: str, outcome: Outcome) -> None:
     """The least error so far of each method's best trial, against operator calls and against seconds."""
     figure = Figure(figsize=(10, 3.6), layout="constrained")
     by_calls, by_seconds = figure.subplots(1, 2, sharey=True)
-    for method, trials in outcome.items():
-        trial = best(trials)
+    for method in filter(outcome.__contains__, METHODS):
+        trial = best(outcome[method])
         errors = [sample.error for sample in trial.samples]
         label = method if trial.ratio is None else f"{method}, {trial.ratio:.0e}"
         style: dict = {"color": COLOURS[method], "linewidth": 2.2 if method == DEFAULTS else 1.2}

@@ -1,7 +1,6 @@
 """The CSV files, and the tables of the manual's page."""
 
 import csv
-import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -9,15 +8,12 @@ from pathlib import Path
 from statistics import geometric_mean
 
 from experiments.paper.store import Outcome
-from experiments.paper.trials import DEFAULTS, METHODS, Sample
+from experiments.paper.trials import DEFAULTS, ENTRANTS, PUBLISHED, Sample
 from experiments.paper.tuning import best, slowdown
+from experiments.problems import kind
 
 # One number about one method on one case, or None if its trials do not give it.
 Measure = Callable[[Outcome, str], float | None]
-
-
-def kind(case: str) -> str:
-    return case.split("-")[0]
 
 
 def write_csvs(out: Path, outcomes: dict[str, Outcome]) -> None:
@@ -38,12 +34,13 @@ def tables(outcomes: dict[str, Outcome]) -> str:
     sections = {
         "Operator calls over those of the defaults": compare(partial(_relative, DEFAULTS, "calls")),
         "Seconds over those of the defaults": compare(partial(_relative, DEFAULTS, "seconds")),
-        "Operator calls over those of Subroutine 2": compare(partial(_relative, "subroutine-2", "calls")),
-        "Operator calls with the ratio ten times off, over those at the best ratio": compare(_sensitivity),
+        "Operator calls over those of Subroutine 2": compare(partial(_relative, PUBLISHED, "calls")),
         "Ninth decile of the step over its first, in the second half of a run": compare(_step_spread),
     }
     for name, cases in _grouped(outcomes, kind).items():
-        rows = [[case, *(_ending(outcome, method) for method in METHODS)] for case, outcome in cases.items()]
+        rows = [
+            [case, *(_ending(outcome, entrant) for entrant in ENTRANTS)] for case, outcome in cases.items()
+        ]
         sections[f"{name}: iterations / operator calls / seconds, and the error if capped"] = _table(rows)
     return "\n".join(f"## {title}\n\n{table}\n" for title, table in sections.items())
 
@@ -52,15 +49,6 @@ def _relative(reference: str, cost: str, outcome: Outcome, method: str) -> float
     if reference not in outcome or method == reference:
         return None
     return slowdown(best(outcome[method]), best(outcome[reference]), cost)
-
-
-def _sensitivity(outcome: Outcome, method: str) -> float | None:
-    """The slowdown at the worse of the best grid point's neighbours."""
-    leader = best(outcome[method])
-    if leader.ratio is None:
-        return None
-    beside = [t for t in outcome[method] if t.ratio and round(abs(math.log10(t.ratio / leader.ratio))) == 1]
-    return max(slowdown(trial, leader) for trial in beside)
 
 
 def _step_spread(outcome: Outcome, method: str) -> float | None:
@@ -77,7 +65,7 @@ def _comparison(groups: dict[str, dict[str, Outcome]], measure: Measure) -> str:
         values = [value for value in found if value]
         return f"{geometric_mean(values):.2f} ({min(values):.2f}–{max(values):.2f})" if values else ""
 
-    return _table([[name, *(cell(cases, method) for method in METHODS)] for name, cases in groups.items()])
+    return _table([[name, *(cell(cases, method) for method in ENTRANTS)] for name, cases in groups.items()])
 
 
 def _ending(outcome: Outcome, method: str) -> str:
@@ -90,7 +78,7 @@ def _ending(outcome: Outcome, method: str) -> str:
 
 def _table(rows: Sequence[Sequence[str]]) -> str:
     """Markdown with a column for each method that has an entry."""
-    header = ["", *METHODS]
+    header = ["", *ENTRANTS]
     filled = [index for index in range(len(header)) if any(row[index] for row in rows)]
     lines = [header, ["---"] * len(header), *rows]
     return "\n".join("| " + " | ".join(line[index] for index in filled) + " |" for line in lines)

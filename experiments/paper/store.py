@@ -5,7 +5,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from experiments.paper.trials import METHODS, Sample, Trial
+from experiments.paper.trials import ENTRANTS, Sample, Trial
 
 # The trials of one case, by method.
 Outcome = dict[str, list[Trial]]
@@ -18,7 +18,7 @@ def save(out: Path, case: str, method: str, trials: list[Trial]) -> None:
 
 
 def load(out: Path, case: str) -> Outcome:
-    files = {method: _file(out, case, method) for method in METHODS}
+    files = {method: _file(out, case, method) for method in ENTRANTS}
     return {
         method: [_trial(**fields) for fields in json.loads(file.read_text())]
         for method, file in files.items()

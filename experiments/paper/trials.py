@@ -51,9 +51,9 @@ class Trial:
         count = bisect_right(self.samples, calls, key=lambda sample: sample.calls)
         return self.samples[count - 1].error if count else math.inf
 
-    def reaching(self, error: float) -> Sample:
-        """The first sample with at most this error."""
-        return next(sample for sample in self.samples if sample.error <= error)
+    def passing(self, error: float) -> Sample:
+        """The first sample with less than this error, or else the last."""
+        return next((sample for sample in self.samples if sample.error < error), self.last)
 
 
 # Takes the iteration's number and a function that gives (x, y, u); returns whether to stop.
@@ -83,17 +83,20 @@ def _run_alia(subroutine: int, case: Case, ratio: float | None, observe: Observe
         return solver(case.problem(), x0=case.x0).history.step.tolist()
 
 
-DEFAULTS = "defaults"
+DEFAULTS, PUBLISHED = "defaults", "subroutine-2"
 METHODS: dict[str, Callable[..., list[float]]] = {
     DEFAULTS: partial(_run_alia, 2),
     "subroutine-1": partial(_run_alia, 1),
-    "subroutine-2": partial(_run_alia, 2),
+    PUBLISHED: partial(_run_alia, 2),
     "flip-admm": partial(_run_baseline, baselines.flip_admm),
     "condat-vu": partial(_run_baseline, baselines.condat_vu),
     "adapdm": partial(_run_baseline, baselines.ada_pdm),
     "adapdm-plus": partial(_run_baseline, baselines.ada_pdm_plus),
     "malitsky-pock": partial(_run_baseline, baselines.malitsky_pock),
 }
+# Subroutine 2 with its best σ times these factors.
+MISTUNED = {"sigma-low": 0.1, "sigma-high": 10.0}
+ENTRANTS = [*METHODS, *MISTUNED]
 
 
 def run_trial(case: Case, method: str, ratio: float | None, give_up: Callable[[Trial], bool]) -> Trial:

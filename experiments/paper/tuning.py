@@ -4,37 +4,42 @@ import math
 from collections.abc import Iterable
 from functools import partial
 
-from experiments.paper.trials import DEFAULTS, Trial, run_trial
-from experiments.problems import TOLERANCE, Case
+from experiments.paper.trials import DEFAULTS, PUBLISHED, Trial, run_trial
+from experiments.problems import TOLERANCE, Case, kind
 
 EXPONENTS = range(-6, 9)  # the grid is 10 to these powers
-PILOT_SHARE = 1 / 25
+# Where every method's search begins. Short pilot runs would mislead: the best ratio often starts badly.
+FIRST = {"lasso": -1, "lad": 0, "svm": 1, "unmix": 1, "depth": 3}
 
 
 def tune(case: Case, method: str, cap: int) -> list[Trial]:
-    """Search the grid with at most `cap` operator calls a trial. Returns the trials made in earnest.
+    """Walk the grid each way while the result improves, with at most `cap` operator calls a trial."""
 
-    A short pilot of every other grid point picks where to begin. From there the search walks each way for as
-    long as the result improves.
-    """
+    def run(ratio: float | None, leader: Trial | None = None) -> Trial:
+        return run_trial(case, method, ratio, partial(_is_hopeless, cap=cap, leader=leader))
 
-    def run(exponent: int, calls: float, leader: Trial | None = None) -> Trial:
-        return run_trial(case, method, 10.0**exponent, partial(_is_hopeless, cap=calls, leader=leader))
-
-    if method == DEFAULTS:
-        # Loads the compiled kernels off the clock, as the pilots do for the others.
-        run_trial(case, method, None, lambda trial: True)
-        return [run_trial(case, method, None, partial(_is_hopeless, cap=cap, leader=None))]
-    first = min(EXPONENTS[::2], key=lambda exponent: _rank(run(exponent, cap * PILOT_SHARE)))
-    trials = [run(first, cap)]
+    first = FIRST[kind(case.name)]
+    ratio = None if method == DEFAULTS else 10.0**first
+    _warm_up(case, method, ratio)
+    trials = [run(ratio)]
+    if ratio is None:
+        return trials
     for direction in (1, -1):
         exponent = first + direction
         while exponent in EXPONENTS:
-            trials.append(run(exponent, cap, best(trials)))
+            trials.append(run(10.0**exponent, best(trials)))
             if best(trials) is not trials[-1]:
                 break
             exponent += direction
     return trials
+
+
+def mistune(case: Case, tuned: list[Trial], factor: float, cap: int) -> list[Trial]:
+    """Subroutine 2 with σ off its best by `factor`. The search's own such trials are cut short."""
+    ratio = best(tuned).ratio
+    assert ratio is not None
+    _warm_up(case, PUBLISHED, ratio)
+    return [run_trial(case, PUBLISHED, factor * ratio, partial(_is_hopeless, cap=cap, leader=None))]
 
 
 def best(trials: Iterable[Trial]) -> Trial:
@@ -42,9 +47,14 @@ def best(trials: Iterable[Trial]) -> Trial:
 
 
 def slowdown(trial: Trial, reference: Trial, cost: str = "calls") -> float:
-    """The trial's cost over the reference's, to the smallest error that both reached."""
+    """The trial's cost over the reference's, to the error at which the one that is behind ended."""
     error = max(trial.last.error, reference.last.error, TOLERANCE)
-    return getattr(trial.reaching(error), cost) / getattr(reference.reaching(error), cost)
+    return getattr(trial.passing(error), cost) / getattr(reference.passing(error), cost)
+
+
+def _warm_up(case: Case, method: str, ratio: float | None) -> None:
+    """Load the compiled kernels off the clock."""
+    run_trial(case, method, ratio, give_up=lambda trial: True)
 
 
 def _rank(trial: Trial) -> tuple[float, float]:

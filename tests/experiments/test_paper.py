@@ -41,21 +41,26 @@ def test_the_search_finds_the_best_point_of_the_grid(case):
     assert found.last.calls == min(trial.last.calls for trial in whole_grid if trial.solved)
 
 
-def test_trials_are_compared_at_the_error_that_both_reached():
+def test_trials_are_compared_at_the_error_where_the_slower_ended():
     def trial(*errors):
         return Trial(1.0, [Sample(10 * i, 20 * i, 0, i, error) for i, error in enumerate(errors, 1)])
 
-    assert tuning.slowdown(trial(1, 0.5, 0.1, 0.1), trial(0.1, 0.01)) == 3
+    stalled, quick = trial(1, 0.1, 0.1, 0.1), trial(0.5, 0.05, 0.01)
+    assert tuning.slowdown(stalled, quick) == 2
+    assert tuning.slowdown(quick, stalled) == 0.5
+    assert tuning.slowdown(trial(1, 1, 1e-7), trial(1e-9)) == 3
 
 
 def test_the_command_writes_every_experiment(tmp_path):
     only = ["lasso", "lad", "svm-synthetic", "nonconvex-0.1-0.1-3blocks", "Q15"]
     common = ["--out", str(tmp_path), "--cap", "20", "--depth-grid", "3", "4", "--only"]
     main([*common, *only, "--methods", "defaults", "condat-vu"])
-    main([*common, "lasso", "--methods", "subroutine-2"])
+    main([*common, "lasso", "--methods", "subroutine-2", "sigma-high"])
     for kind in ("lasso", "lad", "svm", "unmix", "depth"):
-        methods = {row["method"] for row in rows(tmp_path / f"{kind}.csv")}
-        assert methods == {"defaults", "condat-vu"} | ({"subroutine-2"} if kind == "lasso" else set())
+        ratios = {row["method"]: row["ratio"] for row in rows(tmp_path / f"{kind}.csv")}
+        if kind == "lasso":
+            assert float(ratios.pop("sigma-high")) == pytest.approx(10 * float(ratios.pop("subroutine-2")))
+        assert ratios.keys() == {"defaults", "condat-vu"}
         assert len(list(tmp_path.glob(f"{kind}-*.png"))) == 1
     assert "depth-motorcycle-Q15" in (tmp_path / "tables.md").read_text(encoding="utf-8")
 
