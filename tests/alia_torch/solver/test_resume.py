@@ -18,7 +18,7 @@ def problem():
     y = torch.arange(24.0, dtype=torch.float64).square().sin().reshape(2, 12)
     return alia.Problem(
         A=[[ops.FiniteDifference(12)], [ops.Matrix(y.cos())]],
-        f1=[prox.Box(-0.6, 0.6)],
+        f1=[prox.Box(y - 0.5, 0.6 + y.abs())],
         f2=lambda x: (x - y).cosh().sum(),
         g1=[prox.L1(0.2), prox.L2(0.5)],
     )
