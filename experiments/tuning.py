@@ -29,7 +29,7 @@ class Yardstick:
     """
 
     def __init__(self, entry: Entry) -> None:
-        self.form = entry.problem._form()
+        self.form: Any = entry.problem._form()
         reference = alia.ALiA(tol=entry.accuracy / 100, max_iter=30_000)(entry.problem, entry.x0)
         self.prices = [float(u.norm()) for u in blocks(reference.u)]
         self.optimum = entry.optimum or self.measure(reference.x)[0]

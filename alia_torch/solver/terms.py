@@ -71,7 +71,7 @@ class Split:
         groups = _merged(direct)
         self.own, self.rows = groups[0] if groups else None, stacked + groups[1:]
 
-        f1, f2 = self.own and self.own.function, _summed(list(self.smooth.values()))
+        f1, f2 = self.own.function if self.own else None, _summed(list(self.smooth.values()))
         operators = [_spanning(group.operator, self.shape) for group in self.rows]
         functions = [group.function for group in self.rows]
         if not self.rows:
