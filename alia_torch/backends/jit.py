@@ -1,7 +1,9 @@
 """Numba, set up the way every CPU kernel here uses it."""
 
 import math
-from collections.abc import Callable
+import zlib
+from collections.abc import Callable, Iterable
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -16,13 +18,19 @@ from alia_torch.backends.model import Array
 OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
 
 
-def kernel(function: Callable[..., Any], **options: Any) -> Any:
-    """`function`, compiled on first use, and cached on disk if some folder can be written."""
+def kernel(function: Callable[..., Any], decorator: Any = numba.njit, **options: Any) -> Any:
+    """`function` compiled, and cached on disk if some folder can be written."""
     options = OPTIONS | options
     try:
-        return numba.njit(function, cache=True, **options)
+        return decorator(cache=True, **options)(function)
     except RuntimeError:
-        return numba.njit(function, **options)
+        return decorator(**options)(function)
+
+
+def watching(function: Callable[..., Any], files: Iterable[Path]) -> Callable[..., Any]:
+    """Numba's cache watches only a function's own file, so a checksum of the others goes in its name."""
+    function.__qualname__ += f"_{zlib.crc32(b''.join(path.read_bytes() for path in sorted(files))):08x}"
+    return function
 
 
 # The rule tests for NaN by x − x, which reordering would fold away.
@@ -49,7 +57,7 @@ def _advance_all(
     return count
 
 
-advance = kernel(_advance_all, fastmath=False)
+advance = kernel(watching(_advance_all, [Path(rule.__file__)]), fastmath=False)
 
 
 def flat(tensor: Tensor, items: int) -> Array:

@@ -1,7 +1,6 @@
 """Total variation and depth on the CPU, updated in place by one sweep an iteration."""
 
 import math
-from typing import Any
 
 import numpy as np
 import torch
@@ -12,7 +11,7 @@ from alia_torch.backends.fused import layout as at
 from alia_torch.backends.fused import sweep as kernels
 from alia_torch.backends.fused.layout import Fields, Grid
 from alia_torch.backends.fused.sweep import CLOSE, INLINE, MIDDLE, OPEN, OUTSIDE, STILL
-from alia_torch.backends.fused.team import Team, threads_for
+from alia_torch.backends.fused.team import Kernel, Team, threads_for
 from alia_torch.backends.jit import advance
 from alia_torch.backends.model import Array, Model
 from alia_torch.backends.rule import ACTIVE, HEADER, MOVE_MOVE, TRIAL, Rule
@@ -20,9 +19,6 @@ from alia_torch.backends.structure import Depth, Pointwise, Variation, recognise
 
 _POINT, _MEAN = (at.X, at.Y, at.U), (at.MEAN_X, at.MEAN_Y, at.MEAN_U)
 _CORES = {None: at.NO_CORE, "l1": at.L1_CORE, "kl": at.KL_CORE}
-
-Plan = list[Array]
-"""For each thread, its tasks as rows of (item, band, start, stop)."""
 
 
 class Fused(Backend):
@@ -43,12 +39,14 @@ class Fused(Backend):
         self.grid = grid = self._grid(problem)
         self._line = grid.planes * grid.width
         self._threads = threads_for(model.items * grid.height * self._line)
+        self.fields.set_width(grid.width, 1.0 if isinstance(problem, Depth) else problem.spacing[-1])
         self._allocate()
         self._share(problem)
-        edges = np.arange(grid.bands + 1) * grid.height // grid.bands
-        items, bands = np.indices((model.items, grid.bands), dtype=np.int64)
-        self._tasks = np.stack([items, bands, edges[bands], edges[bands + 1]], 2)
-        self._sums = np.zeros((model.items, grid.bands, rule.columns - rule.products))
+        # Far enough apart that two threads never write to one cache line, or prefetch each other's.
+        self._sums = np.zeros((model.items, grid.bands, 128))[:, :, : rule.columns - rule.products]
+        self.fields[at.TABLE], self.fields[at.SUMS] = table[:, None, None], self._sums[:, :, None]
+        self.fields[at.ITEMS] = np.zeros((1, 1, 1, 1 + model.items))
+        self.fields[at.SHARE] = np.zeros((model.items, 1, 1, 1))
         self._accepted = np.zeros(model.items, dtype=bool)
 
     def _grid(self, problem: Variation | Depth) -> Grid:
@@ -56,6 +54,7 @@ class Fused(Backend):
         bands = min(threads_for(planes * problem.height * problem.width), problem.height)
         address, zero = self.fields.address, self.fields.zero
         grid = Grid(address, zero, problem.height, problem.width, planes, groups=planes, bands=bands)
+        grid = grid._replace(theta=self.rule.theta)
         if isinstance(problem, Depth):
             return grid._replace(lifted=True)
         data = problem.data or Pointwise()
@@ -70,12 +69,10 @@ class Fused(Backend):
             smooth=bool(self.model.smooth),
             across=1 / problem.spacing[0],
             down=1 / problem.spacing[-2],
-            along=1 / problem.spacing[-1],
         )
 
     def _allocate(self) -> None:
         grid, fields, items = self.grid, self.fields, self.model.items
-        fields.allocate(at.ZEROS, (1, 1, 1, grid.width))
         fields[at.PROPOSAL] = fields[at.SLOPE] = fields[at.NEW_SLOPE] = fields[at.ZEROS]
         for field in (at.X, at.MEAN_X, at.SLOPE) if grid.smooth else (at.X, at.MEAN_X):
             fields.allocate(field, (items, grid.planes - grid.lifted, grid.height, grid.width))
@@ -123,8 +120,9 @@ class Fused(Backend):
             self._tensor(field).copy_(tensor)
         grid, fields = self.grid, self.fields
         vertical = slice((grid.directions - 2) * grid.planes, (grid.directions - 1) * grid.planes)
+        last_lines = np.arange(1, grid.bands + 1) * grid.height // grid.bands - 1
         for halo, field in ((at.ABOVE_U, at.U), (at.ABOVE_D, at.D)):
-            fields[halo][:, :, 1:, : grid.width] = fields[field][:, vertical, self._tasks[0, :, 3] - 1]
+            fields[halo][:, :, 1:, : grid.width] = fields[field][:, vertical, last_lines]
         self._send_down()
         if grid.smooth:
             self._tensor(at.SLOPE).copy_(self._gradient(self._tensor(at.X).clone()))
@@ -138,22 +136,24 @@ class Fused(Backend):
 
     def run(self, iterations: int, refresh: bool) -> None:
         active = self.table[:, ACTIVE] > 0
-        plan, count = self._plan(active), active.sum()
+        count = self._choose(active)
         for _ in range(iterations):
             self._sums.fill(0)
-            swept = self._step_outside(plan, active) if self._outside else active
+            swept = self._step_outside(active) if self._outside else active
             if not self._outside:
-                self._sweep(plan, INLINE)
+                self._sweep(INLINE)
             if advance(self.table, self._products(), self._accepted, *self.rule) < count:
                 spoilt = swept & ~self._accepted
                 if spoilt.any():
                     self._copy(_MEAN, _POINT, spoilt)
                     self._stand(spoilt)
+                self._choose(active)
 
     def measure(self, share: Array) -> tuple[Array, Array]:
         self._sums.fill(0)
-        plan = self._plan(np.ones(self.model.items, dtype=bool))
-        self._spread(kernels.average, plan, share.astype(np.float64), self._sums)
+        self._choose(np.ones(self.model.items, dtype=bool))
+        self.fields[at.SHARE][:, 0, 0, 0] = share
+        self._spread(kernels.average)
         sums = self._products()
         return sums[:, :3].copy(), sums[:, 3:6].copy()
 
@@ -161,15 +161,12 @@ class Fused(Backend):
         x, y, u, d, *mean = map(self._tensor, (*_POINT, at.D, *_MEAN))
         return Snapshot([x, y], [u], [d], None, mean)
 
-    def _sweep(self, plan: Plan, source: int) -> None:
-        rest = source, self.rule.theta
-        # The first lines of small problems are not worth waking the other threads for.
-        edges = plan if threads_for(self._line * sum(map(len, plan))) > 1 else [np.concatenate(plan)]
-        self._spread(kernels.sweep, edges, self.table, self._sums, OPEN, *rest)
+    def _sweep(self, source: int) -> None:
+        self._team.run(kernels.sweep, self.grid, self._edge_members, OPEN + source)
         self._send_up()
-        self._spread(kernels.sweep, plan, self.table, self._sums, MIDDLE, *rest)
+        self._team.run(kernels.sweep, self.grid, self._members, MIDDLE + source)
         self._send_down()
-        self._spread(kernels.sweep, edges, self.table, self._sums, CLOSE, *rest)
+        self._team.run(kernels.sweep, self.grid, self._edge_members, CLOSE + source)
 
     def _send_up(self) -> None:
         """When sharded, edge 0 of the BELOW halos becomes the last edge in the process above."""
@@ -179,30 +176,31 @@ class Fused(Backend):
 
     def _stand(self, items: Array) -> None:
         """A step of length zero, which sets d = Wr."""
-        plan = self._plan(items)
+        self._choose(items)
         self._sums.fill(0)
         if self.grid.smooth:
             self.fields[at.PROPOSAL] = self.fields[at.X]
             self._lend(at.NEW_SLOPE, self._gradient(self._tensor(at.X).clone()))
             self._copy((at.NEW_SLOPE,), (at.SLOPE,), items)
-            self._spread(kernels.inspect, plan, self._sums)
-        self._sweep(plan, STILL)
+            self._spread(kernels.inspect)
+        self._sweep(STILL)
 
-    def _step_outside(self, plan: Plan, active: Array) -> Array:
+    def _step_outside(self, active: Array) -> Array:
         """A step whose prox and gradient torch computes. Returns the items for which those were finite."""
         model, x = self.model, self.fields[at.X]
         # A new array each time, since the prox or the smooth term may keep it.
         self.fields[at.PROPOSAL] = np.empty_like(x) if active.all() else x.copy()
-        self._spread(kernels.propose, plan, self.table)
+        self._spread(kernels.propose)
         step = model.spread(self.table[:, TRIAL] * self.table[:, HEADER], 0)
         proposal = model.prox(self._tensor(at.PROPOSAL), step, 0)
         self._lend(at.PROPOSAL, proposal)
         if self.grid.smooth:
             self._lend(at.NEW_SLOPE, self._gradient(proposal))
-        self._spread(kernels.inspect, plan, self._sums)
+        self._spread(kernels.inspect)
         finite = active & np.isfinite(self._products()).all(1)
         self._sums[finite, :, MOVE_MOVE] = 0  # The sweep adds it again.
-        self._sweep(plan if (finite == active).all() else self._plan(finite), OUTSIDE)
+        self._choose(finite)
+        self._sweep(OUTSIDE)
         return finite
 
     def _gradient(self, x: Tensor) -> Tensor:
@@ -217,16 +215,20 @@ class Fused(Backend):
     def _copy(self, sources: tuple[int, ...], targets: tuple[int, ...], items: Array) -> None:
         for source, target in zip(sources, targets, strict=True):
             for item in [slice(None)] if items.all() else np.flatnonzero(items):
-                self.fields[target][item] = self.fields[source][item]
+                torch.from_numpy(self.fields[target][item]).copy_(torch.from_numpy(self.fields[source][item]))
 
     def _products(self) -> Array:
         return self.model.total(torch.from_numpy(self._sums.sum(1))).numpy()
 
-    def _plan(self, items: Array) -> Plan:
-        tasks = self._tasks[items].reshape(-1, 4)
-        threads = threads_for(int(items.sum()) * self.grid.height * self._line)
-        count = max(1, min(threads, self._threads, len(tasks)))
-        return [tasks[len(tasks) * k // count : len(tasks) * (k + 1) // count] for k in range(count)]
+    def _choose(self, items: Array) -> int:
+        """Let the kernels work on these items from now on. Returns how many they are."""
+        (chosen,), listed = items.nonzero(), self.fields[at.ITEMS][0, 0, 0]
+        count, tasks = len(chosen), len(chosen) * self.grid.bands
+        listed[0], listed[1 : count + 1] = count, chosen
+        self._members = max(1, min(threads_for(count * self.grid.height * self._line), self._threads, tasks))
+        # The first lines of small problems are not worth sharing out.
+        self._edge_members = self._members if threads_for(tasks * self._line) > 1 else 1
+        return count
 
-    def _spread(self, kernel: Any, plan: Plan, *arguments: Any) -> None:
-        self._team.run(lambda member: kernel(self.grid, member, plan[member], *arguments), len(plan))
+    def _spread(self, kernel: Kernel) -> None:
+        self._team.run(kernel, self.grid, self._members)

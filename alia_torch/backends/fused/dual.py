@@ -1,78 +1,156 @@
-"""The gradient, its adjoint, and the updates of y and d, for one line."""
-
-import math
+"""The adjoint of the gradient, and the updates of u, y and d, for one line."""
 
 from alia_torch.backends.fused import layout as at
+from alia_torch.backends.fused.lanes import Lanes, chunks, delayed, prefetch, spread, sqrt, total, where
 from alia_torch.backends.fused.layout import Grid
 from alia_torch.backends.fused.pointers import Real, Row, cast, part, row, shift
+
+Products = tuple[Lanes, Lanes, Lanes, Lanes, Lanes]
+"""‖d⁺‖², ‖r⁺‖², ‖Δy‖², ⟨d⁺, Δy⟩ and ⟨d⁺, AΔx⟩."""
+
+
+@part
+def upcoming(grid: Grid, p: int) -> int:
+    """How many entries lie between a line of plane p and the line that the sweep visits next."""
+    size = grid.height * grid.width
+    return size if p + 1 < grid.planes else grid.width - p * size
 
 
 @part
 def add_scaled(out: Row, scale: Real, other: Row, width: int) -> None:
-    for j in range(width):
+    for j in chunks(width):
         out[j] += scale * other[j]
 
 
 @part
-def adjoint(grid: Grid, field: int, n: int, p: int, i: int, above: Row, out: Row) -> None:
-    """A line of Dᵀ of `field`. `above` is the field's vertical part in the line before."""
-    zero, last, zeros = grid.zero, grid.width - 1, row(grid, at.ZEROS, 0, 0, 0)
-    down, along = cast(grid.down, zero), cast(grid.along, zero)
-    plane = (grid.directions - 2) * grid.planes + p
-    vertical = zeros if grid.bottom and i == grid.height - 1 else row(grid, field, n, plane, i)
-    right = row(grid, field, n, plane + grid.planes, i)
-    # A loop over the whole line vectorises best. It reads the entry before the line, which is in the field
-    # since this direction is never the first, and its two ends are then done again.
-    left = shift(right, -1)
-    for j in range(grid.width):
-        out[j] = down * (above[j] - vertical[j]) + along * (left[j] - right[j])
-    out[0] = down * (above[0] - vertical[0]) - along * right[0]
-    out[last] = down * (above[last] - vertical[last]) + along * (left[last] if last else zero)
-    if grid.directions == 3:
-        across, depth = cast(grid.across, zero), p % grid.slices
-        before = row(grid, field, n, p - 1, i) if depth else zeros
-        here = row(grid, field, n, p, i) if depth < grid.slices - 1 else zeros
-        for j in range(grid.width):
-            out[j] += across * (before[j] - here[j])
+def _across(grid: Grid, field: int, n: int, p: int, i: int, out: Row) -> Row:
+    """The part of Dᵀ that runs across slices: in `out`, or zeros if there are none."""
+    zeros = row(grid, at.ZEROS, 0, 0, 0)
+    if grid.directions == 2:
+        return zeros
+    across, depth = grid.across, p % grid.slices
+    before = row(grid, field, n, p - 1, i) if depth else zeros
+    here = row(grid, field, n, p, i) if depth < grid.slices - 1 else zeros
+    for j in chunks(grid.width):
+        out[j] = across * (before[j] - here[j])
+    return out
 
 
 @part
-def shrinkage(grid: Grid, member: int, n: int, group: int, i: int, step: Real, still: bool) -> Row:
+def adjoint(grid: Grid, field: int, n: int, p: int, i: int, above: Row, minus: Row, out: Row) -> Real:
+    """A line of Dᵀ of `field`, whose vertical part in the line before is `above`. Returns ‖out − minus‖²."""
+    plane, along = (grid.directions - 2) * grid.planes + p, row(grid, at.ALONG, 0, 0, 0)
+    vertical, horizontal = row(grid, field, n, plane, i), row(grid, field, n, plane + grid.planes, i)
+    down, counted = grid.down, cast(not grid.bottom or i < grid.height - 1, grid.zero)
+    across, left = _across(grid, field, n, p, i, out), spread(grid.zero)
+    square = left
+    for j in chunks(grid.width):
+        right = along[j] * horizontal[j]
+        value = down * (above[j] - counted * vertical[j]) + across[j] + (delayed(left, right) - right)
+        change = value - minus[j]
+        out[j], left = value, right
+        square += change * change
+    return total(square)
+
+
+@part
+def ascend(grid: Grid, n: int, p: int, i: int, above: Row, gamma: Real, out: Row) -> None:
+    """u⁺ = u + γd in a line of plane p, and then `adjoint` of u⁺."""
+    if grid.directions == 3:
+        add_scaled(row(grid, at.U, n, p, i), gamma, row(grid, at.D, n, p, i), grid.width)
+    plane, along = (grid.directions - 2) * grid.planes + p, row(grid, at.ALONG, 0, 0, 0)
+    u_down, u_along = row(grid, at.U, n, plane, i), row(grid, at.U, n, plane + grid.planes, i)
+    d_down, d_along = row(grid, at.D, n, plane, i), row(grid, at.D, n, plane + grid.planes, i)
+    down, counted = grid.down, cast(not grid.bottom or i < grid.height - 1, grid.zero)
+    across, left, ahead = _across(grid, at.U, n, p, i, out), spread(grid.zero), upcoming(grid, p)
+    for j in chunks(grid.width):
+        prefetch(shift(u_down, ahead), j)
+        prefetch(shift(u_along, ahead), j)
+        prefetch(shift(d_down, ahead), j)
+        prefetch(shift(d_along, ahead), j)
+        vertical, horizontal = u_down[j] + gamma * d_down[j], u_along[j] + gamma * d_along[j]
+        right = along[j] * horizontal
+        value = down * (above[j] - counted * vertical) + across[j] + (delayed(left, right) - right)
+        u_down[j], u_along[j], out[j], left = vertical, horizontal, value, right
+
+
+@part
+def _kept(square: Lanes, threshold: Lanes) -> Lanes:
+    """The share that soft thresholding keeps of a vector with this squared length."""
+    length = sqrt(square)
+    return where(length > threshold, 1 - threshold / length, 0)
+
+
+@part
+def _redirected(
+    y: Lanes, new: Lanes, image: Lanes, x_move: Lanes, weight: Real, theta: Real, sums: Products
+) -> tuple[Lanes, Products]:
+    """d⁺ from y, y⁺, Ax⁺ and AΔx; and `sums` with their products added."""
+    dd, rr, yy, dy, dx = sums
+    y_move, r = new - y, image - new
+    d = weight * (r + theta * (x_move - y_move))
+    return d, (dd + d * d, rr + r * r, yy + y_move * y_move, dy + d * y_move, dx + d * x_move)
+
+
+@part
+def shrinkage(grid: Grid, n: int, group: int, i: int, step: Real, keep: Row) -> None:
     """The share of y + step·u that the prox keeps, for one norm at each pixel of a line."""
-    zero, one, keep = grid.zero, cast(1, step), row(grid, at.SPARE, member, 0, 0)
-    for j in range(grid.width):
-        keep[j] = one if still else zero
-    if still:
-        return keep
+    for j in chunks(grid.width):
+        keep[j] = 0 if step else 1
+    if not step:
+        return
     for plane in range(group, grid.directions * grid.planes, grid.groups):
         y, u = row(grid, at.Y, n, plane, i), row(grid, at.U, n, plane, i)
-        for j in range(grid.width):
+        for j in chunks(grid.width):
             v = y[j] + step * u[j]
             keep[j] += v * v
     radius = row(grid, at.RADIUS, n, group, i)
-    for j in range(grid.width):
-        length, threshold = math.sqrt(keep[j]), step * radius[j]
-        keep[j] = one - threshold / length if length > threshold else zero
-    return keep
+    for j in chunks(grid.width):
+        keep[j] = _kept(keep[j], step * radius[j])
 
 
 @part
 def redirect(
-    grid: Grid, n: int, plane: int, i: int, keep: Row, level: Row, next_level: Row, move: Row,
-    next_move: Row, scale: Real, step: Real, weight: Real, theta: Real,
-) -> tuple[Real, Real, Real, Real, Real]:  # fmt: skip
-    """y⁺ and d⁺ in a line of one plane. Returns ‖d⁺‖², ‖r⁺‖², ‖Δy‖², ⟨d⁺, Δy⟩ and ⟨d⁺, AΔx⟩."""
+    grid: Grid, n: int, plane: int, i: int, keep: Row, here: tuple[Row, Row], beyond: tuple[Row, Row],
+    step: Real, weight: Real, sums: Products,
+) -> Products:  # fmt: skip
+    """y⁺ and d⁺ in a line of one plane, from LEVEL and MOVE here and one place beyond in its direction."""
     y, u, d = row(grid, at.Y, n, plane, i), row(grid, at.U, n, plane, i), row(grid, at.D, n, plane, i)
-    dd = rr = yy = dy = dx = grid.zero
-    for j in range(grid.width):
-        new = keep[j] * (y[j] + step * u[j])
-        y_move, x_move = new - y[j], scale * (next_move[j] - move[j])
-        r = scale * (next_level[j] - level[j]) - new
-        direction = weight * (r + theta * (x_move - y_move))
-        y[j], d[j] = new, direction
-        dd += direction * direction
-        rr += r * r
-        yy += y_move * y_move
-        dy += direction * y_move
-        dx += direction * x_move
-    return dd, rr, yy, dy, dx
+    (level, move), (next_level, next_move) = here, beyond
+    rest, along = grid.directions - plane // grid.planes, row(grid, at.ALONG, 0, 0, 0)
+    fixed, theta = spread(grid.down if rest == 2 else grid.across), grid.theta
+    ahead = upcoming(grid, plane % grid.planes)
+    for j in chunks(grid.width):
+        prefetch(shift(y, ahead), j)
+        scale, old = along[j] if rest == 1 else fixed, y[j]
+        new = keep[j] * (old + step * u[j])
+        image, x_move = scale * (next_level[j] - level[j]), scale * (next_move[j] - move[j])
+        y[j] = new
+        d[j], sums = _redirected(old, new, image, x_move, weight, theta, sums)
+    return sums
+
+
+@part
+def redirect_pair(
+    grid: Grid, n: int, p: int, i: int, here: tuple[Row, Row], below: tuple[Row, Row],
+    step: Real, weight: Real, sums: Products,
+) -> Products:  # fmt: skip
+    """`shrinkage` and `redirect` in one loop, for the usual norm over the two directions of one plane."""
+    y_down, y_along = row(grid, at.Y, n, p, i), row(grid, at.Y, n, p + grid.planes, i)
+    u_down, u_along = row(grid, at.U, n, p, i), row(grid, at.U, n, p + grid.planes, i)
+    d_down, d_along = row(grid, at.D, n, p, i), row(grid, at.D, n, p + grid.planes, i)
+    (levels, moves), (levels_below, moves_below) = here, below
+    radius, along = row(grid, at.RADIUS, n, p, i), row(grid, at.ALONG, 0, 0, 0)
+    down, theta, ahead = grid.down, grid.theta, upcoming(grid, p)
+    for j in chunks(grid.width):
+        prefetch(shift(y_down, ahead), j)
+        prefetch(shift(y_along, ahead), j)
+        first, second, level, move, scale = y_down[j], y_along[j], levels[j], moves[j], along[j]
+        a, b = first + step * u_down[j], second + step * u_along[j]
+        keep = _kept(a * a + b * b, step * radius[j]) if step else spread(cast(1, step))
+        image, x_move = down * (levels_below[j] - level), down * (moves_below[j] - move)
+        vertical, sums = _redirected(first, keep * a, image, x_move, weight, theta, sums)
+        image, x_move = scale * (shift(levels, 1)[j] - level), scale * (shift(moves, 1)[j] - move)
+        horizontal, sums = _redirected(second, keep * b, image, x_move, weight, theta, sums)
+        y_down[j], y_along[j], d_down[j], d_along[j] = keep * a, keep * b, vertical, horizontal
+    return sums

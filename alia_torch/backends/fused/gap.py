@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from alia_torch.backends.fused import layout as at
+from alia_torch.backends.fused.lanes import chunks, delayed, prefetch, smaller, spread, sqrt, total, where
 from alia_torch.backends.fused.layout import Fields, Grid
-from alia_torch.backends.fused.pointers import Row, cast, entry, part, row
-from alia_torch.backends.fused.team import Team, threads_for
-from alia_torch.backends.model import Array
+from alia_torch.backends.fused.pointers import Row, cast, part, row, scalars, shift
+from alia_torch.backends.fused.team import Kernel, Team, threads_for
 from alia_torch.prox.arguments import Value
 
 # Lines taken through all labels together: few enough to stay in the cache, and enough for long streams.
@@ -18,72 +18,68 @@ _STRIP = 32
 
 
 @part
-def _project(grid: Grid, n: int, q: int, i: int, down: Row, along: Row) -> None:
-    """A line of u projected onto its balls, without the parts that Dᵀ ignores. `along` is one entry late."""
+def _pull(grid: Grid, n: int, q: int, i: int, above: Row, out: Row) -> None:
+    """A line of Dᵀp, where p is u projected onto its balls. `above` carries p's vertical part down."""
     vertical, horizontal = row(grid, at.U, n, q, i), row(grid, at.U, n, grid.planes + q, i)
-    radius, one = row(grid, at.RADIUS, n, 0, i), cast(1, grid.zero)
-    counted = cast(i < grid.height - 1, one)
-    for j in range(grid.width):
+    radius, along = row(grid, at.RADIUS, n, 0, i), row(grid, at.ALONG, 0, 0, 0)
+    counted, left, width = cast(i < grid.height - 1, grid.zero), spread(grid.zero), grid.width
+    for j in chunks(width):
+        prefetch(shift(vertical, width), j)
+        prefetch(shift(horizontal, width), j)
         a, b = vertical[j], horizontal[j]
-        length = math.sqrt(a * a + b * b)
-        keep = radius[j] / length if length > radius[j] else one
-        down[j], along[j + 1] = counted * keep * a, keep * b
-    along[0] = along[grid.width] = grid.zero
+        length = sqrt(a * a + b * b)
+        keep = where(length > radius[j], radius[j] / length, 1)
+        down, right = counted * keep * a, along[j] * keep * b
+        out[j], above[j], left = (above[j] - down) + (delayed(left, right) - right), down, right
 
 
 @part
 def _shares(grid: Grid, n: int, q: int, i: int, out: Row) -> None:
-    """θ[q − 1] − θ[q] in a line, with its last entry repeated."""
+    """θ[q − 1] − θ[q] in a line."""
     zeros, top = row(grid, at.ZEROS, 0, 0, 0), cast(q == 0, grid.zero)
     upper = row(grid, at.X, n, q - 1, i) if q else zeros
     lower = row(grid, at.X, n, q, i) if q < grid.planes - 1 else zeros
-    for j in range(grid.width):
-        out[j] = (upper[j] if q else top) - lower[j]
-    out[grid.width] = out[grid.width - 1]
+    for j in chunks(grid.width):
+        out[j] = upper[j] + top - lower[j]
 
 
-@entry
-def _bound_strips(grid: Grid, member: int, first: int, last: int, sums: Array) -> None:
-    """Fills in sums[item, strip] with the energy and the bound. CENTER holds the first label's cost."""
-    zero, width = grid.zero, grid.width
+@Kernel
+def _bound_strips(grid: Grid, member: int, members: int, items: int) -> None:
+    """Fills in SUMS[item, strip] with the energy and the bound. CENTER holds the first label's cost."""
+    width, along, tasks = grid.width, row(grid, at.ALONG, 0, 0, 0), items * grid.bands
     share, next_share = row(grid, at.SPARE, member, 0, 0), row(grid, at.SPARE, member, 1, 0)
-    above, down, along = (
-        row(grid, at.SPARE, member, 2, 0),
-        row(grid, at.SPARE, member, 3, 0),
-        row(grid, at.SPARE, member, 4, 0),
-    )
-    for task in range(first, last):
-        n, strip = divmod(task, sums.shape[1])
+    above, pull = row(grid, at.SPARE, member, 2, 0), row(grid, at.SPARE, member, 3, 0)
+    for task in range(tasks * member // members, tasks * (member + 1) // members):
+        n, strip = divmod(task, grid.bands)
         start, stop = strip * _STRIP, min(strip * _STRIP + _STRIP, grid.height)
+        sums = scalars(grid, at.SUMS, n, strip)
         for q in range(grid.planes):
             _shares(grid, n, q, start, share)
+            for j in chunks(width):
+                above[j] = 0
             if start:
-                _project(grid, n, q, start - 1, above, along)
-            else:
-                for j in range(width):
-                    above[j] = zero
+                _pull(grid, n, q, start - 1, above, pull)
             for i in range(start, stop):
-                cost, least = (
+                _pull(grid, n, q, i, above, pull)
+                _shares(grid, n, q, min(i + 1, grid.height - 1), next_share)
+                costs, lows = (
                     row(grid, at.LEVEL, member, 0, i - start),
                     row(grid, at.LEVEL, member, 1, i - start),
                 )
                 rise = row(grid, at.LINEAR, n, q - 1, i) if q else row(grid, at.CENTER, n, 0, i)
-                if q == 0:
-                    for j in range(width):
-                        cost[j], least[j] = zero, math.inf
-                _project(grid, n, q, i, down, along)
-                for j in range(width):
-                    cost[j] += rise[j]
-                    least[j] = min(least[j], cost[j] + (above[j] - down[j]) + (along[j] - along[j + 1]))
-                _shares(grid, n, q, min(i + 1, grid.height - 1), next_share)
-                radius, energy = row(grid, at.RADIUS, n, 0, i), zero
-                for j in range(width):
-                    a, b = next_share[j] - share[j], share[j + 1] - share[j]
-                    energy += cost[j] * share[j] + radius[j] * math.sqrt(a * a + b * b)
-                sums[n, strip, 0] += energy
-                share, next_share, above, down = next_share, share, down, above
-                for j in range(width if q == grid.planes - 1 else 0):
-                    sums[n, strip, 1] += least[j]
+                radius, energy, bound = row(grid, at.RADIUS, n, 0, i), spread(grid.zero), spread(grid.zero)
+                for j in chunks(width):
+                    prefetch(shift(rise, width), j)
+                    cost, here = rise[j] + costs[j] if q else rise[j], share[j]
+                    least = smaller(lows[j], cost + pull[j]) if q else cost + pull[j]
+                    a, b = next_share[j] - here, along[j] * (shift(share, 1)[j] - here)
+                    costs[j], lows[j] = cost, least
+                    energy += cost * here + radius[j] * sqrt(a * a + b * b)
+                    bound += least
+                sums[0] += total(energy)
+                if q == grid.planes - 1:
+                    sums[1] += total(bound)
+                share, next_share = next_share, share
 
 
 def bounds(
@@ -98,14 +94,11 @@ def bounds(
     fields.share(at.CENTER, first_cost, batch, (1, height, width))
     fields.share(at.RADIUS, weight, batch, (1, 1, height, width))
     threads, sums = threads_for(theta.numel()), np.zeros((items, strips, 2))
-    fields.allocate(at.ZEROS, (1, 1, 1, width))
+    fields[at.SUMS] = sums[:, :, None]
+    fields.set_width(width)
     fields.allocate(at.LEVEL, (threads, 2, _STRIP, width))
     fields.allocate(at.SPARE, (threads, at.SPARES, 1, width + 16))
-
-    def job(member: int) -> None:
-        grid, tasks = Grid(fields.address, fields.zero, height, width, levels + 1), items * strips
-        _bound_strips(grid, member, tasks * member // threads, tasks * (member + 1) // threads, sums)
-
-    Team().run(job, threads)
+    grid = Grid(fields.address, fields.zero, height, width, levels + 1, bands=strips)
+    Team().run(_bound_strips, grid, threads, items)
     energy, bound = torch.from_numpy(sums.sum(1)).to(theta.dtype).reshape(*batch, 2).unbind(-1)
     return energy, bound

@@ -1,8 +1,9 @@
 """The arrays that the kernels work on, and the numbers that describe them."""
 
 import math
+from functools import cache
 from itertools import pairwise
-from typing import NamedTuple
+from typing import NamedTuple, get_type_hints
 
 import numpy as np
 import torch
@@ -25,14 +26,19 @@ PROPOSAL, SLOPE, NEW_SLOPE = range(16, 19)
 ABOVE_U, ABOVE_D, BELOW_LEVEL, BELOW_MOVE = range(19, 23)
 # Scratch, with an item for each thread. LEVEL is what the gradient acts on (x⁺, or Hθ⁺) and MOVE its change,
 # for two lines. V is the argument of the prox, and SPARE has a plane for each passing use.
-LEVEL, MOVE, V, SPARE, FIELDS = range(23, 28)
+LEVEL, MOVE, V, SPARE = range(23, 27)
+# 1 / spacing along a line, and 0 in its last column, where there is no difference.
+ALONG = 27
+# In float64: the step rule's table; the products of each band; how many items to work on, and then which;
+# and the share by which each item's mean moves.
+TABLE, SUMS, ITEMS, SHARE, FIELDS = range(28, 33)
 SPARES = 8
 
 NO_CORE, L1_CORE, KL_CORE = range(3)
 
 
 class Grid(NamedTuple):
-    """What a kernel knows of a problem. `pointers.row` reads the first two members."""
+    """What a kernel knows of a problem. It gets this as a `record`."""
 
     fields: int
     zero: Real
@@ -54,9 +60,21 @@ class Grid(NamedTuple):
     bottom: bool = True
     """Whether the last line is the image's last, and not followed by another process's."""
     across: float = 1.0
-    """1 / spacing across slices; then likewise down a column and along a line."""
+    """1 / spacing across slices; then likewise down a column."""
     down: float = 1.0
-    along: float = 1.0
+    theta: float = 0.0
+
+    def record(self) -> Array:
+        """The members in one block of memory, with the floats in the precision of `zero`."""
+        return np.array(tuple(self), dtype=_record_type(self.zero.dtype))
+
+
+@cache
+def _record_type(real: np.dtype) -> np.dtype:
+    kinds = {int: np.int64, bool: np.bool_}
+    return np.dtype(
+        [(name, kinds.get(kind, real)) for name, kind in get_type_hints(Grid).items()], align=True
+    )
 
 
 class Fields:
@@ -73,7 +91,7 @@ class Fields:
         return self._arrays[field]
 
     def __setitem__(self, field: int, array: Array) -> None:
-        assert array.dtype == self.zero.dtype and array.ndim == 4
+        assert array.dtype == (np.float64 if field >= TABLE else self.zero.dtype) and array.ndim == 4
         assert array.shape[3] == 1 or array.strides[3] == array.itemsize
         strides = [stride * (size > 1) for size, stride in zip(array.shape, array.strides, strict=True)]
         self._arrays[field], self._table[field] = array, (array.ctypes.data, *strides[:3])
@@ -85,6 +103,12 @@ class Fields:
         # Each field starts on a cache line of its own, lest their streams compete for the same cache sets.
         start = (field * 9 * 64 - block.ctypes.data) % 4096 // size
         self[field] = block[start : start + count].reshape(shape)
+
+    def set_width(self, width: int, spacing: float = 1.0) -> None:
+        """Make ZEROS and ALONG."""
+        for field in (ZEROS, ALONG):
+            self.allocate(field, (1, 1, 1, width + 1))
+        self[ALONG][..., : width - 1] = 1 / spacing
 
     def share(self, field: int, value: Value, batch: Shape, shape: Shape) -> None:
         """A parameter that broadcasts to (*batch, *shape), copied only as far as the four axes need."""

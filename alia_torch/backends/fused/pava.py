@@ -12,9 +12,10 @@ import torch
 from torch import Tensor
 
 from alia_torch.backends.fused import layout as at
+from alia_torch.backends.fused.lanes import Lanes, chunks, larger, smaller, spread, where
 from alia_torch.backends.fused.layout import Fields, Grid
-from alia_torch.backends.fused.pointers import Real, Row, cast, entry, part, row, shift
-from alia_torch.backends.fused.team import Team, threads_for
+from alia_torch.backends.fused.pointers import Real, Row, cast, part, row, shift
+from alia_torch.backends.fused.team import Kernel, Team, threads_for
 
 _TILE = 256
 
@@ -27,16 +28,15 @@ def pool(grid: Grid, member: int, length: int, width: int, lower: Real, upper: R
     """
     zero = grid.zero
     start, stop = row(grid, at.SPARE, member, 0, 0), row(grid, at.SPARE, member, 1, 0)
-    high, low = row(grid, at.SPARE, member, 2, 0), row(grid, at.SPARE, member, 3, 0)
-    for j in range(width):
-        start[j] = stop[j] = high[j] = low[j] = zero
-    for q in range(length):
-        v, count = row(grid, at.V, member, q, 0), cast(q + 1, zero)
-        for j in range(width):
+    for j in chunks(width):
+        high = low = rise = fall = count = spread(zero)
+        for q in range(length):
+            v = row(grid, at.V, member, q, 0)[j]
             # The sums since the best prefixes so far, which cancel less than sums from the start would.
-            over, under = high[j] + (v[j] - upper), low[j] + (v[j] - lower)
-            start[j], high[j] = max(start[j], count if over >= zero else zero), min(over, zero)
-            stop[j], low[j] = max(stop[j], count if under > zero else zero), min(under, zero)
+            over, under, count = high + (v - upper), low + (v - lower), count + 1
+            rise, high = where(over >= 0, count, rise), smaller(0, over)
+            fall, low = where(under > 0, count, fall), smaller(0, under)
+        start[j], stop[j] = rise, fall
 
     totals, sizes = row(grid, at.SPARE, member, 4, 0), row(grid, at.SPARE, member, 5, 0)
     one = cast(1, zero)
@@ -60,28 +60,30 @@ def pool(grid: Grid, member: int, length: int, width: int, lower: Real, upper: R
 
 
 @part
-def fitted(v: Real, plane: Real, start: Real, stop: Real, lower: Real, upper: Real) -> Real:
-    """The fit at one entry after `pool`. It is NaN if v is not finite, lest a bound hide an overflow."""
-    inside = min(max(v, lower), upper)
-    return (upper if plane < start else inside if plane < stop else lower) + cast(0, v) * v
+def fitted(v: Lanes, plane: Real, start: Lanes, stop: Lanes, lower: Real, upper: Real) -> Lanes:
+    """The fit in one plane after `pool`. It is NaN if v is not finite, lest a bound hide an overflow."""
+    inside = smaller(larger(v, lower), upper)
+    return where(start > plane, upper, where(stop > plane, inside, lower)) + 0 * v
 
 
-@entry
-def _fit_tiles(grid: Grid, member: int, first: int, last: int, lower: Real, upper: Real) -> None:
+@Kernel
+def _fit_tiles(grid: Grid, member: int, members: int, _: int) -> None:
     """From X into PROPOSAL. Each line of those fields is cut into tiles, which are counted through."""
+    lower, upper = row(grid, at.LOWER, 0, 0, 0)[0], row(grid, at.UPPER, 0, 0, 0)[0]
     per_line = (grid.width + _TILE - 1) // _TILE
-    for tile in range(first, last):
+    tiles = grid.height * per_line
+    for tile in range(tiles * member // members, tiles * (member + 1) // members):
         line, offset = tile // per_line, tile % per_line * _TILE
         width = min(_TILE, grid.width - offset)
         for q in range(grid.planes):
             v, given = row(grid, at.V, member, q, 0), shift(row(grid, at.X, 0, q, line), offset)
-            for j in range(width):
+            for j in chunks(width):
                 v[j] = given[j]
         start, stop = pool(grid, member, grid.planes, width, lower, upper)
         for q in range(grid.planes):
             v, out = row(grid, at.V, member, q, 0), shift(row(grid, at.PROPOSAL, 0, q, line), offset)
             plane = cast(q, lower)
-            for j in range(width):
+            for j in chunks(width):
                 out[j] = fitted(v[j], plane, start[j], stop[j], lower, upper)
 
 
@@ -96,14 +98,10 @@ def project(v: Tensor, axis: int, decreasing: bool, lower: float, upper: float) 
     out, order = np.empty_like(given), slice(None, None, 1 if decreasing else -1)
     for field, array in ((at.X, given), (at.PROPOSAL, out)):
         fields[field] = array.reshape(1, lines, length, width).swapaxes(1, 2)[:, order]
-    threads, tiles = threads_for(v.numel()), lines * -(-width // _TILE)
+    for field, bound in ((at.LOWER, lower), (at.UPPER, upper)):
+        fields.share(field, bound, (), (1, 1))
+    threads = threads_for(v.numel())
     fields.allocate(at.V, (threads, length, 1, min(width, _TILE + 16)))
     fields.allocate(at.SPARE, (threads, at.SPARES, 1, max(length, _TILE)))
-    grid = Grid(fields.address, fields.zero, lines, width, length)
-
-    def job(member: int) -> None:
-        first, last = tiles * member // threads, tiles * (member + 1) // threads
-        _fit_tiles(grid, member, first, last, fields.zero + lower, fields.zero + upper)
-
-    Team().run(job, threads)
+    Team().run(_fit_tiles, Grid(fields.address, fields.zero, lines, width, length), threads)
     return torch.from_numpy(out)

@@ -1,57 +1,72 @@
-"""The x-update of one line of every plane. It leaves x⁺ in X, and fills that line of LEVEL and MOVE."""
-
-import math
+"""The x-update of one line. It leaves x⁺ in X, and fills that line of LEVEL and MOVE."""
 
 from alia_torch.backends.fused import layout as at
+from alia_torch.backends.fused.dual import upcoming
+from alia_torch.backends.fused.lanes import chunks, larger, prefetch, smaller, spread, sqrt, total, where
 from alia_torch.backends.fused.layout import Grid
 from alia_torch.backends.fused.pava import fitted, pool
-from alia_torch.backends.fused.pointers import Real, Row, cast, part, row
+from alia_torch.backends.fused.pointers import Real, Row, cast, part, row, shift
 
 # A stiffness beyond this gives the centre to the last digit, and its product with the centre is still finite.
 _STIFFEST = 1e18
 
 
 @part
-def pointwise_prox(grid: Grid, n: int, p: int, i: int, v: Row, step: Real) -> None:
-    """The prox of `structure.Pointwise`, in place. The linear part has been taken already."""
-    zero, one, half = grid.zero, cast(1, step), cast(0.5, step)
-    weight, stiffest = row(grid, at.WEIGHT, n, p, i), cast(_STIFFEST, step)
-    if grid.quadratic:
-        center = row(grid, at.CENTER, n, p, i)
-        for j in range(grid.width):
-            stiffness = min(step * weight[j], stiffest)
-            v[j] = (v[j] + stiffness * center[j]) / (one + stiffness)
-    core_weight, data = row(grid, at.CORE_WEIGHT, n, p, i), row(grid, at.CORE_DATA, n, p, i)
-    if grid.core == at.L1_CORE:
-        for j in range(grid.width):
-            reach = core_weight[j] * step / (one + step * weight[j])
-            v[j] = min(max(data[j], v[j] - reach), v[j] + reach) + zero * v[j]
-    elif grid.core == at.KL_CORE:
-        for j in range(grid.width):
-            # The positive root of x² − 2ax − product, in the form that does not cancel.
-            scale = core_weight[j] * step / (one + step * weight[j])
-            a, product = half * (v[j] - scale), scale * data[j]
-            larger = abs(a) + math.sqrt(a * a + product)
-            v[j] = (larger if a >= zero else product / larger) + zero * v[j]
-    if grid.bounded:
-        lower, upper = row(grid, at.LOWER, n, p, i), row(grid, at.UPPER, n, p, i)
-        for j in range(grid.width):
-            v[j] = min(max(v[j], lower[j]), upper[j]) + zero * v[j]
+def accept(grid: Grid, n: int, p: int, i: int, new: Row, level: Row, move: Row) -> Real:
+    """Take `new` as x⁺. Returns ‖x⁺ − x‖²."""
+    x, moved = row(grid, at.X, n, p, i), spread(grid.zero)
+    for j in chunks(grid.width):
+        v = new[j]
+        change = v - x[j]
+        x[j], level[j], move[j] = v, v, change
+        moved += change * change
+    return total(moved)
 
 
 @part
-def accept(grid: Grid, n: int, p: int, i: int, v: Row, level: Row, move: Row) -> Real:
-    """Take v as x⁺. Returns ‖x⁺ − x‖²."""
-    zero, width = grid.zero, grid.width
-    x, moved = row(grid, at.X, n, p, i), zero
-    for j in range(width):
-        new = v[j]
-        change = new - x[j]
-        x[j], level[j], move[j] = new, new, change
+def pointwise_step(grid: Grid, n: int, p: int, i: int, pull: Row, step: Real, level: Row, move: Row) -> Real:
+    """`accept` for the prox of `structure.Pointwise` at x − step·pull."""
+    x, linear = row(grid, at.X, n, p, i), row(grid, at.LINEAR, n, p, i)
+    weight, center = row(grid, at.WEIGHT, n, p, i), row(grid, at.CENTER, n, p, i)
+    core_weight, data = row(grid, at.CORE_WEIGHT, n, p, i), row(grid, at.CORE_DATA, n, p, i)
+    lower, upper = row(grid, at.LOWER, n, p, i), row(grid, at.UPPER, n, p, i)
+    quadratic, core, bounded, moved = grid.quadratic, grid.core, grid.bounded, spread(grid.zero)
+    next_x, next_center = shift(x, upcoming(grid, p)), row(grid, at.CENTER, n, p, i + 1)
+    for j in chunks(grid.width):
+        prefetch(next_x, j)
+        prefetch(next_center, j)
+        old = x[j]
+        v = old - step * (pull[j] + linear[j])
+        if quadratic:
+            stiffness = smaller(_STIFFEST, step * weight[j])
+            v = (v + stiffness * center[j]) / (1 + stiffness)
+        # Adding 0·v keeps a bound from hiding an overflow.
+        if core != at.NO_CORE:
+            reach = core_weight[j] * step / (1 + step * weight[j])
+            if core == at.L1_CORE:
+                v = smaller(larger(data[j], v - reach), v + reach) + 0 * v
+            else:
+                # The positive root of x² − 2ax − product, in the form that does not cancel.
+                a, product = 0.5 * (v - reach), reach * data[j]
+                root = sqrt(a * a + product)
+                v = where(a >= 0, a + root, product / (root - a)) + 0 * v
+        if bounded:
+            v = smaller(larger(v, lower[j]), upper[j]) + 0 * v
+        change = v - old
+        x[j], level[j], move[j] = v, v, change
         moved += change * change
-    # Repeating the last entry makes the last difference zero.
-    level[width], move[width] = level[width - 1], move[width - 1]
-    return moved
+    return total(moved)
+
+
+@part
+def descend(grid: Grid, n: int, q: int, i: int, pull: Row, minus: Row, step: Real, v: Row) -> None:
+    """v = θ − step·(pull − minus + slope), in a line of level q."""
+    x, slope = row(grid, at.X, n, q, i), row(grid, at.LINEAR, n, q, i)
+    next_x, next_slope = row(grid, at.X, n, q + 1, i), row(grid, at.LINEAR, n, q + 1, i)
+    for j in chunks(grid.width):
+        prefetch(next_x, j)
+        prefetch(next_slope, j)
+        v[j] = x[j] - step * (pull[j] - minus[j] + slope[j])
 
 
 @part
@@ -63,37 +78,23 @@ def accept_labels(
     Hθ⁺ and its change go to [owner, :, slot] of the fields `levels` and `moves`.
     """
     zero, one, width, last = grid.zero, cast(1, grid.zero), grid.width, grid.planes - 1
-    start = stop = before = row(grid, at.ZEROS, 0, 0, 0)
+    start = stop = before = zeros = row(grid, at.ZEROS, 0, 0, 0)
     if fit:
         start, stop = pool(grid, member, last, width, zero, one)
-    moved, change_before = zero, row(grid, at.SPARE, member, 2, 0)
-    for j in range(width):
-        change_before[j] = zero
+    moved, changes, change_before = spread(zero), row(grid, at.SPARE, member, 2, 0), zeros
     for q in range(last + 1):
         level, move = row(grid, levels, owner, q, slot), row(grid, moves, owner, q, slot)
-        x = row(grid, at.X, n, q, i) if q < last else row(grid, at.ZEROS, 0, 0, 0)
+        x = row(grid, at.X, n, q, i) if q < last else zeros
         if fit and q < last:
             v, plane = row(grid, at.V, member, q, 0), cast(q, zero)
-            for j in range(width):
-                v[j] = fitted(v[j], plane, start[j], stop[j], zero, one)
-            for j in range(width):
-                new = v[j]
+            for j in chunks(width):
+                new = fitted(v[j], plane, start[j], stop[j], zero, one)
                 change = new - x[j]
-                x[j], move[j], change_before[j] = new, change_before[j] - change, change
+                x[j], level[j], move[j], changes[j] = new, before[j] - new, change_before[j] - change, change
                 moved += change * change
+            change_before = changes
         else:
-            for j in range(width):
-                move[j] = change_before[j]
-        for j in range(width):
-            level[j] = before[j] - x[j]
-        level[width], move[width] = level[width - 1], move[width - 1]
+            for j in chunks(width):
+                level[j], move[j] = before[j] - x[j], change_before[j]
         before = x
-    return moved
-
-
-@part
-def descend(grid: Grid, n: int, p: int, i: int, pull: Row, minus: Row, step: Real, v: Row) -> None:
-    """v = x − step·(pull − minus + linear)."""
-    x, linear = row(grid, at.X, n, p, i), row(grid, at.LINEAR, n, p, i)
-    for j in range(grid.width):
-        v[j] = x[j] - step * (pull[j] - minus[j] + linear[j])
+    return total(moved)

@@ -11,11 +11,12 @@ Sums are taken along a line in the working precision, and over lines in float64.
 """
 
 from alia_torch.backends.fused import layout as at
-from alia_torch.backends.fused.dual import add_scaled, adjoint, redirect, shrinkage
+from alia_torch.backends.fused.dual import add_scaled, adjoint, ascend, redirect, redirect_pair, shrinkage
+from alia_torch.backends.fused.lanes import chunks, spread, total
 from alia_torch.backends.fused.layout import Grid
-from alia_torch.backends.fused.pointers import Real, Row, cast, entry, part, row, shift
-from alia_torch.backends.fused.primal import accept, accept_labels, descend, pointwise_prox
-from alia_torch.backends.model import Array
+from alia_torch.backends.fused.pointers import Real, Row, cast, part, row, scalars, shift
+from alia_torch.backends.fused.primal import accept, accept_labels, descend, pointwise_step
+from alia_torch.backends.fused.team import Kernel
 from alia_torch.backends.rule import (
     BEND_BEND,
     DIRECTION,
@@ -31,11 +32,27 @@ from alia_torch.backends.rule import (
     TRIAL,
 )
 
-OPEN, MIDDLE, CLOSE = range(3)
+# A sweep's mode is the sum of a phase and a source.
+OPEN, MIDDLE, CLOSE = range(0, 9, 3)
 # Where x⁺ comes from: the sweep's own prox, PROPOSAL, or x, in a restart's step of length zero.
 INLINE, OUTSIDE, STILL = range(3)
 # The columns at which the products of y and of the constraint start.
 _Y, _ROW = PER_BLOCK, 2 * PER_BLOCK
+
+
+@part
+def _tasks(grid: Grid, member: int, members: int) -> tuple[int, int]:
+    """The range of tasks that fall to a member. A task is one band of one of the chosen items."""
+    count = int(scalars(grid, at.ITEMS, 0, 0)[0]) * grid.bands
+    return count * member // members, count * (member + 1) // members
+
+
+@part
+def _task(grid: Grid, task: int) -> tuple[int, int, int, int]:
+    """Its item, its band, and the range of that band's lines."""
+    index, band = divmod(task, grid.bands)
+    n = int(scalars(grid, at.ITEMS, 0, 0)[1 + index])
+    return n, band, band * grid.height // grid.bands, (band + 1) * grid.height // grid.bands
 
 
 @part
@@ -56,28 +73,23 @@ def _update_x(
     )
     moved, minus = grid.zero, row(grid, at.ZEROS, 0, 0, 0)
     for p in range(grid.planes):
-        above = _above(grid, at.U, n, p, i, band, first)
+        above, pull = _above(grid, at.U, n, p, i, band, first), row(grid, at.SPARE, member, p & 1, 0)
         if source != STILL:
-            for plane in range(p, grid.directions * grid.planes, grid.planes):
-                add_scaled(row(grid, at.U, n, plane, i), gamma, row(grid, at.D, n, plane, i), grid.width)
-        v = row(grid, at.X if source == STILL else at.PROPOSAL, n, p, i)
-        if source == INLINE:
             if first:
                 add_scaled(above, gamma, row(grid, at.ABOVE_D, n, p, band), grid.width)
-            pull = row(grid, at.SPARE, member, p & 1, 0)
-            adjoint(grid, at.U, n, p, i, above, pull)
+            ascend(grid, n, p, i, above, gamma, pull)
+        level, move = row(grid, levels, owner, p, slot), row(grid, moves, owner, p, slot)
+        if grid.lifted:
             # Hᵀ is the difference between one label's plane and the one before.
-            q = p - grid.lifted
-            if q >= 0:
-                v = row(grid, at.V, member, q, 0)
-                descend(grid, n, q, i, pull, minus, step, v)
-            if grid.lifted:
-                minus = pull
-            else:
-                pointwise_prox(grid, n, p, i, v, step)
-        if not grid.lifted:
-            level, move = row(grid, levels, owner, p, slot), row(grid, moves, owner, p, slot)
-            moved += accept(grid, n, p, i, v, level, move)
+            if p and source == INLINE:
+                descend(grid, n, p - 1, i, pull, minus, step, row(grid, at.V, member, p - 1, 0))
+            minus = pull
+        elif source == INLINE:
+            moved += pointwise_step(grid, n, p, i, pull, step, level, move)
+        else:
+            moved += accept(
+                grid, n, p, i, row(grid, at.X if source == STILL else at.PROPOSAL, n, p, i), level, move
+            )
     if grid.lifted:
         return accept_labels(grid, member, n, i, source == INLINE, levels, moves, owner, slot)
     return moved
@@ -95,140 +107,145 @@ def _levels(
 
 
 @part
-def _push(grid: Grid, member: int, n: int, band: int, i: int, first: bool) -> tuple[Real, Real]:
-    """‖Aᵀd‖² and ⟨Aᵀd, bend⟩ in line i."""
-    square = bent = grid.zero
-    minus = row(grid, at.ZEROS, 0, 0, 0)
+def _update_y(
+    grid: Grid, member: int, n: int, band: int, i: int, start: int, stop: int, step: Real, weight: Real
+) -> None:
+    """y⁺ and d⁺ in line i, with their products. A step of zero leaves y as it is."""
+    below = i if grid.bottom and i == grid.height - 1 else i + 1
+    vertical, keep, nothing = grid.directions - 2, row(grid, at.SPARE, member, 0, 0), spread(grid.zero)
+    products = nothing, nothing, nothing, nothing, nothing
+    for group in range(grid.groups):
+        if grid.directions == 2 and grid.groups == grid.planes:
+            here = _levels(grid, member, n, band, group, i, start, stop)
+            beyond = _levels(grid, member, n, band, group, below, start, stop)
+            products = redirect_pair(grid, n, group, i, here, beyond, step, weight, products)
+            continue
+        shrinkage(grid, n, group, i, step, keep)
+        for plane in range(group, grid.directions * grid.planes, grid.groups):
+            direction, p = divmod(plane, grid.planes)
+            here = _levels(grid, member, n, band, p, i, start, stop)
+            if direction > vertical:
+                beyond = shift(here[0], 1), shift(here[1], 1)
+            elif direction == vertical:
+                beyond = _levels(grid, member, n, band, p, below, start, stop)
+            else:
+                beyond = _levels(grid, member, n, band, p + ((p + 1) % grid.slices > 0), i, start, stop)
+            products = redirect(grid, n, plane, i, keep, here, beyond, step, weight, products)
+    (dd, rr, yy, dy, dx), sums = products, scalars(grid, at.SUMS, n, band)
+    sums[PUSH_MOVE] += total(dx)
+    sums[_Y + PUSH_PUSH] += total(dd)
+    sums[_Y + PUSH_MOVE] -= total(dy)
+    sums[_Y + MOVE_MOVE] += total(yy)
+    sums[_ROW + DIRECTION] += total(dd)
+    sums[_ROW + RESIDUAL] += total(rr)
+
+
+@part
+def _push(grid: Grid, member: int, n: int, band: int, i: int, first: bool) -> None:
+    """The products ‖Aᵀd‖² and ⟨Aᵀd, bend⟩ in line i."""
+    minus, sums = row(grid, at.ZEROS, 0, 0, 0), scalars(grid, at.SUMS, n, band)
     for p in range(grid.planes):
         push = row(grid, at.SPARE, member, p & 1, 0)
-        adjoint(grid, at.D, n, p, i, _above(grid, at.D, n, p, i, band, first), push)
-        total = grid.zero
+        square = adjoint(grid, at.D, n, p, i, _above(grid, at.D, n, p, i, band, first), minus, push)
         if p or not grid.lifted:
-            for j in range(grid.width):
-                total += (push[j] - minus[j]) * (push[j] - minus[j])
-        square += total
+            sums[PUSH_PUSH] += square
         if grid.lifted:
             minus = push
         if grid.smooth:
-            slope, new = row(grid, at.SLOPE, n, p, i), row(grid, at.NEW_SLOPE, n, p, i)
-            for j in range(grid.width):
+            slope, new, bent = (
+                row(grid, at.SLOPE, n, p, i),
+                row(grid, at.NEW_SLOPE, n, p, i),
+                spread(grid.zero),
+            )
+            for j in chunks(grid.width):
                 bent += push[j] * (new[j] - slope[j])
                 slope[j] = new[j]
-    return square, bent
+            sums[PUSH_BEND] += total(bent)
 
 
-@entry
-def sweep(
-    grid: Grid, member: int, tasks: Array, table: Array, sums: Array, phase: int, source: int, theta: float
-) -> None:
-    """One phase for each task (item, band, start, stop). The products are added to sums[item, band]."""
-    zero, vertical = grid.zero, grid.directions - 2
-    for task in range(len(tasks)):
-        n, band, start, stop = tasks[task, 0], tasks[task, 1], tasks[task, 2], tasks[task, 3]
-        gamma = 0.0 if source == STILL else table[n, TRIAL]
-        x_step, y_step = cast(gamma * table[n, HEADER], zero), cast(gamma * table[n, HEADER + 1], zero)
-        weight = cast(table[n, HEADER + 2], zero)
+@Kernel
+def sweep(grid: Grid, member: int, members: int, mode: int) -> None:
+    """One phase of an iteration. The products are added to SUMS."""
+    zero, source = grid.zero, mode % 3
+    phase = mode - source
+    for task in range(*_tasks(grid, member, members)):
+        n, band, start, stop = _task(grid, task)
+        table = scalars(grid, at.TABLE, n, 0)
+        gamma = 0.0 if source == STILL else table[TRIAL]
+        x_step, y_step = cast(gamma * table[HEADER], zero), cast(gamma * table[HEADER + 1], zero)
         for i in range(start, stop if phase == MIDDLE else start + 1):
             ahead = i + (phase == MIDDLE)
             if phase != CLOSE and ahead < stop:
-                sums[n, band, MOVE_MOVE] += _update_x(
+                moved = _update_x(
                     grid, member, n, band, ahead, phase == OPEN, source, cast(gamma, zero), x_step
                 )
-            below = i if grid.bottom and i == grid.height - 1 else i + 1
-            for group in range(grid.groups if phase == MIDDLE else 0):
-                keep = shrinkage(grid, member, n, group, i, y_step, source == STILL)
-                for plane in range(group, grid.directions * grid.planes, grid.groups):
-                    direction, p = divmod(plane, grid.planes)
-                    level, move = _levels(grid, member, n, band, p, i, start, stop)
-                    if direction > vertical:
-                        scale, next_level, next_move = grid.along, shift(level, 1), shift(move, 1)
-                    elif direction == vertical:
-                        scale = grid.down
-                        next_level, next_move = _levels(grid, member, n, band, p, below, start, stop)
-                    else:
-                        scale, behind = grid.across, p + ((p + 1) % grid.slices > 0)
-                        next_level, next_move = _levels(grid, member, n, band, behind, i, start, stop)
-                    dd, rr, yy, dy, dx = redirect(
-                        grid, n, plane, i, keep, level, next_level, move, next_move,
-                        cast(scale, zero), y_step, weight, cast(theta, zero),
-                    )  # fmt: skip
-                    sums[n, band, PUSH_MOVE] += dx
-                    sums[n, band, _Y + PUSH_PUSH] += dd
-                    sums[n, band, _Y + PUSH_MOVE] -= dy
-                    sums[n, band, _Y + MOVE_MOVE] += yy
-                    sums[n, band, _ROW + DIRECTION] += dd
-                    sums[n, band, _ROW + RESIDUAL] += rr
+                scalars(grid, at.SUMS, n, band)[MOVE_MOVE] += moved
+            if phase == MIDDLE:
+                _update_y(grid, member, n, band, i, start, stop, y_step, cast(table[HEADER + 2], zero))
             if phase == CLOSE or i > start:
-                square, bent = _push(grid, member, n, band, i, phase == CLOSE)
-                sums[n, band, PUSH_PUSH] += square
-                sums[n, band, PUSH_BEND] += bent
+                _push(grid, member, n, band, i, phase == CLOSE)
         for p in range(grid.planes if phase == MIDDLE else 0):
             for field in range(at.U, at.D + 1):
                 halo = row(grid, field - at.U + at.ABOVE_U, n, p, band + 1)
-                last = row(grid, field, n, vertical * grid.planes + p, stop - 1)
-                for j in range(grid.width):
+                last = row(grid, field, n, (grid.directions - 2) * grid.planes + p, stop - 1)
+                for j in chunks(grid.width):
                     halo[j] = last[j]
 
 
-@entry
-def propose(grid: Grid, member: int, tasks: Array, table: Array) -> None:
+@Kernel
+def propose(grid: Grid, member: int, members: int, _: int) -> None:
     """PROPOSAL = x − γT(Aᵀ(u + γd) + slope). Nothing else changes, so the step can still be refused."""
     pull, push = row(grid, at.SPARE, member, 0, 0), row(grid, at.SPARE, member, 1, 0)
-    for task in range(len(tasks)):
-        n, band, start, stop = tasks[task, 0], tasks[task, 1], tasks[task, 2], tasks[task, 3]
-        gamma, step = cast(table[n, TRIAL], grid.zero), cast(table[n, TRIAL] * table[n, HEADER], grid.zero)
+    for task in range(*_tasks(grid, member, members)):
+        n, band, start, stop = _task(grid, task)
+        table = scalars(grid, at.TABLE, n, 0)
+        gamma, step = table[TRIAL], table[TRIAL] * table[HEADER]
         for i in range(start, stop):
             for p in range(grid.planes):
                 for field in range(at.U, at.D + 1):
                     above = _above(grid, field, n, p, i, band, i == start)
-                    adjoint(grid, field, n, p, i, above, pull if field == at.U else push)
-                x, slope, v = (
-                    row(grid, at.X, n, p, i),
-                    row(grid, at.SLOPE, n, p, i),
-                    row(grid, at.PROPOSAL, n, p, i),
-                )
-                for j in range(grid.width):
+                    adjoint(grid, field, n, p, i, above, above, pull if field == at.U else push)
+                x, slope = row(grid, at.X, n, p, i), row(grid, at.SLOPE, n, p, i)
+                v = row(grid, at.PROPOSAL, n, p, i)
+                for j in chunks(grid.width):
                     v[j] = x[j] - step * (pull[j] + gamma * push[j] + slope[j])
 
 
-@entry
-def inspect(grid: Grid, member: int, tasks: Array, sums: Array) -> None:
+@Kernel
+def inspect(grid: Grid, member: int, members: int, _: int) -> None:
     """The products of PROPOSAL − x and the slopes, which tell whether a step is finite before it is taken."""
-    for task in range(len(tasks)):
-        n, band = tasks[task, 0], tasks[task, 1]
+    for task in range(*_tasks(grid, member, members)):
+        n, band, start, stop = _task(grid, task)
+        sums = scalars(grid, at.SUMS, n, band)
         for p in range(grid.planes):
-            for i in range(tasks[task, 2], tasks[task, 3]):
+            for i in range(start, stop):
                 x, new = row(grid, at.X, n, p, i), row(grid, at.PROPOSAL, n, p, i)
-                slope, new_slope = row(grid, at.SLOPE, n, p, i), row(grid, at.NEW_SLOPE, n, p, i)
-                mm = mb = bb = ss = grid.zero
-                for j in range(grid.width):
-                    move, bend = new[j] - x[j], new_slope[j] - slope[j]
-                    mm += move * move
-                    mb += move * bend
-                    bb += bend * bend
-                    ss += new_slope[j] * new_slope[j]
-                sums[n, band, MOVE_MOVE] += mm
-                sums[n, band, MOVE_BEND] += mb
-                sums[n, band, BEND_BEND] += bb
-                sums[n, band, SLOPE_SLOPE] += ss
+                slopes, new_slopes = row(grid, at.SLOPE, n, p, i), row(grid, at.NEW_SLOPE, n, p, i)
+                mm = mb = bb = ss = spread(grid.zero)
+                for j in chunks(grid.width):
+                    move, slope = new[j] - x[j], new_slopes[j]
+                    bend = slope - slopes[j]
+                    mm, mb, bb, ss = mm + move * move, mb + move * bend, bb + bend * bend, ss + slope * slope
+                sums[MOVE_MOVE] += total(mm)
+                sums[MOVE_BEND] += total(mb)
+                sums[BEND_BEND] += total(bb)
+                sums[SLOPE_SLOPE] += total(ss)
 
 
-@entry
-def average(grid: Grid, member: int, tasks: Array, share: Array, sums: Array) -> None:
+@Kernel
+def average(grid: Grid, member: int, members: int, _: int) -> None:
     """mean += share·(v − mean) for v = x, y, u. The sums are each ‖v‖², then each ‖v − mean‖²."""
-    for task in range(len(tasks)):
-        n, band = tasks[task, 0], tasks[task, 1]
-        portion = cast(share[n], grid.zero)
+    for task in range(*_tasks(grid, member, members)):
+        n, band, start, stop = _task(grid, task)
+        share, sums = scalars(grid, at.SHARE, n, 0)[0], scalars(grid, at.SUMS, n, band)
         for field in range(at.X, at.U + 1):
             for p in range(grid.directions * grid.planes if field >= at.Y else grid.planes - grid.lifted):
-                for i in range(tasks[task, 2], tasks[task, 3]):
+                for i in range(start, stop):
                     v, mean = row(grid, field, n, p, i), row(grid, at.MEAN_X + field, n, p, i)
-                    size = spread = grid.zero
-                    for j in range(grid.width):
-                        value = v[j]
-                        moved = mean[j] + portion * (value - mean[j])
-                        mean[j] = moved
-                        size += value * value
-                        spread += (value - moved) * (value - moved)
-                    sums[n, band, field] += size
-                    sums[n, band, 3 + field] += spread
+                    size = away = spread(grid.zero)
+                    for j in chunks(grid.width):
+                        value, old = v[j], mean[j]
+                        new = old + share * (value - old)
+                        mean[j], size, away = new, size + value * value, away + (value - new) * (value - new)
+                    sums[field] += total(size)
+                    sums[3 + field] += total(away)

@@ -1,5 +1,6 @@
 """The fused sweep against the plain back end."""
 
+import ctypes
 import gc
 import os
 import subprocess
@@ -13,7 +14,7 @@ import torch
 import alia_torch as alia
 from alia_torch import operators as ops
 from alia_torch import prox
-from alia_torch.backends.fused import team
+from alia_torch.backends.fused import sweep, team
 from alia_torch.imaging.lifted import LiftedLabelling
 
 
@@ -112,7 +113,9 @@ def test_iterates_equal_the_plain_ones(name, bands, options, threads):
 @pytest.mark.parametrize("name", ["colour", "poisson", "deblurring", "smooth", "depth"])
 def test_single_precision(name, threads):
     threads(2)
-    fused, plain = both(PROBLEMS[name]().float() if name != "smooth" else single_quartic(), tol=0, max_iter=9)
+    problem = PROBLEMS[name]().float() if name != "smooth" else single_quartic()
+    # At zero, the counts' term is infinitely steep, and the first steps are all rounding.
+    fused, plain = both(problem, torch.ones(8, 9) if name == "poisson" else None, tol=0, max_iter=9)
     assert fused.x.dtype == torch.float32
     assert_same(fused, plain, 2e-4)
 
@@ -217,17 +220,34 @@ def denoised(image):
     return result.x
 
 
-def test_strided_input_and_solves_in_threads(threads):
-    threads(2)
+@pytest.mark.parametrize("pool_of_torch", [True, False])
+def test_strided_input_and_solves_in_threads(pool_of_torch, threads, monkeypatch):
     images = list(rand(40, 30, 6).permute(2, 1, 0))
     expected = [denoised(image.contiguous()) for image in images]
+    threads(2)
+    if not pool_of_torch:
+        monkeypatch.setattr(team, "_openmp", [])
     with ThreadPoolExecutor(3) as pool:
         torch.testing.assert_close(list(pool.map(denoised, images)), expected, rtol=0, atol=1e-12)
     gc.collect()
     for thread in threading.enumerate():
-        if thread.name == "alia":
+        if thread.name.startswith("alia"):
             thread.join(10)
             assert not thread.is_alive()
+
+
+@pytest.mark.parametrize("count", [1, 2, 3])
+def test_the_sweep_runs_in_as_many_threads_as_torch_is_given(count, monkeypatch):
+    seen = set()
+    spy = team._CALL(lambda grid, member, members, mode: seen.add(threading.get_native_id()))
+    address, before = ctypes.cast(spy, ctypes.c_void_p).value, torch.get_num_threads()
+    monkeypatch.setattr(sweep.sweep, "address", lambda record: address)
+    torch.set_num_threads(count)
+    try:
+        alia.ALiA(tol=0, max_iter=1)(denoising(200, 200))
+    finally:
+        torch.set_num_threads(before)
+    assert len(seen) == count if team._openmp else 1 <= len(seen) <= count
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs fork")
@@ -246,15 +266,30 @@ def test_in_forked_data_loader_workers(threads):
     torch.testing.assert_close(list(loader), expected, rtol=0, atol=1e-12)
 
 
-def test_kernels_run_where_no_cache_can_be_written(tmp_path):
-    (tmp_path / "file").touch()
-    blocked = {
-        "NUMBA_CACHE_DIR": str(tmp_path / "file" / "cache"),
-        "NUMBA_CACHE_LOCATOR_CLASSES": "UserProvidedCacheLocator",
-    }
-    script = (
-        "import torch; from alia_torch.backends.fused import backend, pava\n"
-        "assert backend.kernels.sweep.stats.cache_path is None\n"
-        "assert pava.project(torch.tensor([1.0, 3, 0]), 0, True, 0, 5).tolist() == [2, 2, 0]"
+def in_a_new_process(script, **environment):
+    subprocess.run([sys.executable, "-c", script], env=os.environ | environment, check=True)
+
+
+def test_a_second_process_compiles_nothing(threads):
+    threads(2)
+    denoised(rand(20, 20))
+    in_a_new_process(
+        "import torch; from numba.core import event; from alia_torch import imaging\n"
+        "torch.set_num_threads(2)\n"
+        "with event.install_recorder('numba:run_pass') as passes:\n"
+        "    result = imaging.denoise(torch.rand(130, 140).double(), 0.1, tol=0, max_iter=20)\n"
+        "assert result.backend == 'fused' and not passes.buffer"
     )
-    subprocess.run([sys.executable, "-c", script], env=os.environ | blocked, check=True)
+
+
+def test_kernels_run_with_no_cache_folder_and_on_a_processor_with_no_masks(tmp_path):
+    (tmp_path / "file").touch()
+    in_a_new_process(
+        "import torch; from alia_torch.backends.fused import lanes, pava\n"
+        "v, fit = (torch.tensor(values)[:, None].repeat(1, 11) for values in ([1.0, 3, 0], [2.0, 2, 0]))\n"
+        "assert pava.project(v, 0, True, 0, 5).equal(fit) and lanes.LANES == 8\n"
+        "assert [kernel._cache.cache_path for kernel in pava._fit_tiles.compiled.values()] == [None]",
+        NUMBA_CACHE_DIR=str(tmp_path / "file" / "cache"),
+        NUMBA_CACHE_LOCATOR_CLASSES="UserProvidedCacheLocator",
+        NUMBA_CPU_NAME="generic",
+    )
