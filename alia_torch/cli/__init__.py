@@ -5,11 +5,11 @@ import os
 import signal
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 
 from alia_torch.cli.arguments import parse
 from alia_torch.cli.messages import note
-from alia_torch.cli.ranks import Ranks
 
 __all__ = ["main"]
 
@@ -18,22 +18,34 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run one command and return its exit code. A failure is one line, or a traceback with ALIA_DEBUG=1."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
-    ranks = Ranks()
+    # Several ranks meet first, so that only one of them speaks of a bad option.
+    args = None if "RANK" in os.environ else parse(argv)
+    fail: Callable[[str, int], int] = _fail
     try:
-        with ranks.joined() as shard:
-            args = parse(argv)
-            # Imported late, so that --help does not wait for it.
-            from alia_torch.cli.run import run
+        # Imported late, so that --help does not wait for them.
+        from alia_torch.cli.ranks import Ranks, launched
+        from alia_torch.cli.run import run
+        from alia_torch.operators.shard import Shard
 
-            with warnings.catch_warnings():
-                warnings.showwarning = lambda message, *_, **__: note(str(message))
-                return run(args, shard)
+        with ExitStack() as stack:
+            shard = Shard()
+            if launched():
+                ranks = stack.enter_context(Ranks())
+                shard, fail = ranks.shard, ranks.fail
+            stack.enter_context(warnings.catch_warnings())
+            warnings.showwarning = lambda message, *_, **__: note(str(message))
+            return run(args or parse(argv), shard)
     except KeyboardInterrupt:
-        return ranks.fail("interrupted; the result was not written", 128 + signal.SIGINT)
+        return fail("interrupted; the result was not written", 128 + signal.SIGINT)
     except Exception as error:
         if os.environ.get("ALIA_DEBUG"):
             raise
-        return ranks.fail(f"error: {ranks.loss(error) or _explain(error)}", 1)
+        return fail(f"error: {_explain(error)}", 1)
+
+
+def _fail(message: str, code: int) -> int:
+    note(message)
+    return code
 
 
 def _explain(error: Exception) -> str:

@@ -1,8 +1,8 @@
 """The solver's state on disk, marked with the problem that it belongs to.
 
-The file is one line of text, "alia checkpoint VERSION FINGERPRINT", the number of parts in 8 bytes, and a part
-for each rank: its length in 8 bytes, and what `Result.save` writes. The first rank alone touches the file, one
-part at a time. So the parts are always of one iteration, and any number of ranks can go on from them.
+The file is one line of text, "alia checkpoint VERSION FINGERPRINT", the number of parts in 8 bytes, and a
+part for each rank: its length in 8 bytes, and what `Result.save` writes. The first rank alone touches the
+file, one part at a time. So the parts are always of one iteration, and any number of ranks can resume.
 """
 
 import hashlib
@@ -120,7 +120,8 @@ class Checkpoint:
                 raise ValueError(f"the checkpoint {self.path} is from another version of alia; {_FIX}")
             if header != self.header:
                 raise ValueError(
-                    f"the checkpoint {self.path} is from another problem: the data or the model differ; {_FIX}"
+                    f"the checkpoint {self.path} is from another problem: the data or the model differ; "
+                    + _FIX
                 )
             for _ in range(max(int.from_bytes(file.read(_LENGTH_BYTES)), 1)):
                 yield self._read_part(file, size)

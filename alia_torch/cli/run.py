@@ -46,7 +46,9 @@ def run(args: Namespace, shard: Shard) -> int:
     """Every rank reads and solves. The first alone writes and reports."""
     one_of(args.backend, backends.NAMES, "--backend")
     if not shard.alone and args.command not in SHARDED:
-        raise ValueError(f"{args.command} runs in one process; only {' and '.join(SHARDED)} use several ranks")
+        raise ValueError(
+            f"{args.command} runs in one process; only {' and '.join(SHARDED)} use several ranks"
+        )
     job = JOBS[args.command](args, shard)
     check_memory(job)
     if shard.first:

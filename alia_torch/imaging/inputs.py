@@ -68,7 +68,7 @@ def as_image(data: Array, name: str, axes: int = 2) -> Tensor:
 
 def as_weight(weight: Weight | np.ndarray, image: Tensor, axes: int = 2) -> Weight:
     """A number, or a map that broadcasts to one channel of `image` and has a channel axis of size 1."""
-    if isinstance(weight, Real):
+    if isinstance(weight, float | Real):
         return non_negative(float(weight), "weight")
     weight = alongside(as_float(weight, "weight"), image, "weight")
     require_finite(weight, "weight")

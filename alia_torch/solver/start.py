@@ -18,7 +18,6 @@ from alia_torch.operators.function import FunctionOperator
 from alia_torch.operators.shard import ROWS
 from alia_torch.solver.options import Options
 
-
 _PER_RANK = ("group", "callback", "progress", "time_limit")
 
 

@@ -11,7 +11,7 @@ from alia_torch.backends.cuda import trust
 from alia_torch.backends.cuda.resident import Resident, current
 from alia_torch.backends.model import Array, Model
 from alia_torch.backends.rule import Rule
-from alia_torch.backends.structure import Depth, recognise
+from alia_torch.backends.structure import Depth, Variation, recognise
 from alia_torch.prox import Function, Monotone
 from alia_torch.prox.arguments import Value, group_axes
 from alia_torch.prox.arithmetic import clamp, keep_nonfinite
@@ -42,24 +42,33 @@ def select(model: Model, name: str) -> Callable[[Model, Rule, Array], Backend]:
 
 def fastest(model: Model, rule: Rule, table: Array) -> Backend:
     """The fused sweeps if they fit the problem and pass their check, and otherwise the general back end."""
-    structure = recognise(model) if trust.can_run(model.device) and model.shard.alone else None
-    if structure is None or math.prod(model.form.shapes[1]) > _MOST_ENTRIES:
+    structure = recognise(model) if trust.can_run(model.device) else None
+    swept = structure is not None and _can_sweep(model, rule, structure)
+    # The two back ends send different messages, so the ranks must choose alike.
+    if not all(model.shard.gather(swept)) or structure is None:
         return Resident(model, rule, table)
+    from alia_torch.backends.cuda.fused import Fused
+
+    with current(model.device):
+        return Fused(model, rule, table, structure)
+
+
+def _can_sweep(model: Model, rule: Rule, structure: Variation | Depth) -> bool:
+    if math.prod(model.form.shapes[1]) > _MOST_ENTRIES:
+        return False
     if isinstance(structure, Depth) and structure.labels > LONGEST_COLUMN:
-        return Resident(model, rule, table)
+        return False
 
     def load() -> None:
         import alia_torch.backends.cuda.fused  # noqa: F401
 
-    if trust.trusted("the sweeps", "import", load):
-        from alia_torch.backends.cuda import fused
+    if not trust.trusted("the sweeps", "import", load):
+        return False
+    from alia_torch.backends.cuda import fused
 
-        with current(model.device):
-            if trust.trusted(
-                "the sweeps", fused.case(model, structure), lambda: fused.check(model, rule, structure)
-            ):
-                return fused.Fused(model, rule, table, structure)
-    return Resident(model, rule, table)
+    with current(model.device):
+        case = fused.case(model, structure)
+        return trust.trusted("the sweeps", case, lambda: fused.check(model, rule, structure))
 
 
 def with_kernel(function: Function, plain: Prox, name: str) -> Prox:

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from alia_torch.backends.model import Array, Blocks, Model
 from alia_torch.backends.rule import ACTIVE, GAMMA, HEADER, TRIAL, Rule
 from alia_torch.backends.smooth import Smooth
 from alia_torch.backends.structure import Depth, Pointwise, Variation
+from alia_torch.operators.shard import ROWS, Shard
 from alia_torch.prox.arguments import Value
 
 _BLOCK = 512
@@ -71,7 +72,7 @@ class Fused(OnDevice):
         axes = tuple((math.prod(shape[axis:][1:]), shape[axis]) for axis in range(-self.axes, 0))
         constants = [rule.theta, torch.finfo(model.real).tiny, *(1 / step for step in spacing)]
         self.geometry = self.entries, self.size, axes, self.scalars.new_tensor(constants)
-        self.flags = {"AXES": self.axes, "LIFTED": self.lifted, "BLOCK": _BLOCK}
+        self.flags = {"AXES": self.axes, "LIFTED": self.lifted, "BOTTOM": model.shard.last, "BLOCK": _BLOCK}
         # Each kernel fills its own part of this, and the rest stays zero.
         self.programs = triton.cdiv(max(self.entries, self.size // self.members), _BLOCK)
         self.sums = self.scalars.new_zeros(model.items, rule.columns - rule.products, self.programs)
@@ -115,12 +116,31 @@ class Fused(OnDevice):
     def _grid(self, count: int) -> tuple[int]:
         return (self.model.items * triton.cdiv(count, _BLOCK),)
 
+    def _above(self, u: Tensor, d: Tensor | None = None) -> Tensor | None:
+        """The vertical part of u + γd, or of u, in the last row of the rank above."""
+        if self.model.shard.alone:
+            return None
+
+        def last_row(field: Tensor) -> Tensor:
+            vertical = field.select(len(self.model.batch), self.axes - 2)
+            return vertical.select(ROWS, -1).reshape(self.model.items, -1)
+
+        line = last_row(u) if d is None else last_row(u).addcmul(self.scalars[:, TRIAL, None], last_row(d))
+        return self.model.shard.from_above(line)
+
+    def _below(self, *vectors: Tensor) -> Tensor | None:
+        """These in the first row of the rank below, as (items, vectors, entries)."""
+        if self.model.shard.alone:
+            return None
+        lines = [vector.select(ROWS, 0).reshape(self.model.items, -1) for vector in vectors]
+        return self.model.shard.from_below(torch.stack(lines, 1))
+
     def _descend(self, old: Blocks, new: Blocks) -> None:
         # The fit cannot work in place, and the new d is not yet in use.
         out = new[D].view(-1)[: new[X].numel()].view_as(new[X]) if self.lifted else new[X]
         sweeps.descend[self._grid(self.entries)](
-            self.scalars, old[X], _slope(old), old[U], old[D], out, *self.data, *self.geometry, self.core,
-            **self.flags,
+            self.scalars, old[X], _slope(old), old[U], old[D], self._above(old[U], old[D]), out, *self.data,
+            *self.geometry, self.core, **self.flags,
         )  # fmt: skip
         if self.lifted:
             pava.fit_into(new[X], out, -3, decreasing=True, unit=True)
@@ -136,15 +156,15 @@ class Fused(OnDevice):
             new[SLOPE].copy_(slope)
         groups = self.size // self.members
         sweeps.ascend[self._grid(groups)](
-            self.scalars, *old[:SLOPE], *new[:SLOPE], self.weight, self.sums, self.programs, self.members,
-            groups, *self.geometry, self.grouped, restart, **self.flags,
+            self.scalars, *old[:SLOPE], *new[:SLOPE], self._below(new[X], old[X]), self.weight, self.sums,
+            self.programs, self.members, groups, *self.geometry, self.grouped, restart, **self.flags,
         )  # fmt: skip
         origin = new if restart else old
         sweeps.multiply[self._grid(self.entries)](
-            self.scalars, origin[X], _slope(origin), new[X], _slope(new), new[D], self.sums, self.programs,
-            *self.geometry, **self.flags,
+            self.scalars, origin[X], _slope(origin), new[X], _slope(new), new[D], self._above(new[D]),
+            self.sums, self.programs, *self.geometry, **self.flags,
         )  # fmt: skip
-        accepted = self.advance(self.scalars, self.sums.sum(2))
+        accepted = self.advance(self.scalars, self.model.total(self.sums.sum(2)))
         sweeps.restore[self._grid(self.size)](
             accepted, tuple(old), tuple(new), self.entries, self.size, self.axes, _BLOCK
         )
@@ -162,7 +182,7 @@ class Fused(OnDevice):
                     self.front[index], mean, self.mean[index], shares, sums, programs, count, _BLOCK
                 )
                 totals.append(sums.sum(2))
-        both = torch.stack(totals, 2).cpu().numpy().astype(np.float64)
+        both = self.model.total(torch.stack(totals, 2)).cpu().numpy().astype(np.float64)
         return both[:, 0], both[:, 1]
 
     def snapshot(self) -> Snapshot:
@@ -175,13 +195,43 @@ def _slope(vectors: Blocks) -> Tensor | None:
     return vectors[SLOPE] if len(vectors) > SLOPE else None
 
 
+class _Echo(Shard):
+    """A rank that hears its own rows in place of its neighbours', and so needs no other to run."""
+
+    def __init__(self, shard: Shard) -> None:
+        vars(self).update(vars(shard))
+
+    def _pass(self, line: Tensor, way: int, wrap: bool) -> Tensor | None:
+        return line.contiguous() if 0 <= self.rank - way < self.count else None
+
+    def total(self, values: Tensor) -> Tensor:
+        return values
+
+    def gather(self, value: Any) -> list[Any]:
+        return [value] * self.count
+
+
+def _apart(model: Model) -> Model:
+    """A copy that does not communicate. One rank may skip a check that it has passed before, or fail it."""
+    model, operator = copy.copy(model), model.form.operators[0][0]
+    if model.shard.alone:
+        return model
+    assert operator is not None
+    echo = _Echo(model.shard)
+    shards = {id(part.shard): echo for part in operator.modules() if "shard" in vars(part)}
+    twin = Model(replace(model.form, operators=[[copy.deepcopy(operator, shards)]]), shard=echo)
+    twin.settle(model.batch, model.dtypes, model.device)
+    twin.proxes = model.proxes
+    return twin
+
+
 def check(model: Model, rule: Rule, structure: Variation | Depth) -> None:
     """A step, a mean and a restart from a random state, against the plain back end.
 
     The shapes and parameters are the problem's own, since Triton compiles for them. What runs outside the
     sweeps is replaced by something that is defined everywhere.
     """
-    model = copy.copy(model)
+    model = _apart(model)
     model.smooth = [(Smooth(torch.cos, torch.sin), blocks) for _, blocks in model.smooth]
     if isinstance(structure, Variation) and structure.data is None and model.proxes[0] is not None:
         model.proxes = [lambda v, step: v / (1 + step), model.proxes[1]]
@@ -226,4 +276,5 @@ def case(model: Model, structure: Variation | Depth) -> Any:
             return value.shape, value.stride()
         return float if isinstance(value, float) else value
 
-    return outline(structure), model.batch, model.real, model.device, bool(model.smooth)
+    edges = model.shard.first, model.shard.last
+    return outline(structure), model.batch, model.real, model.device, bool(model.smooth), edges

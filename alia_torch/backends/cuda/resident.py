@@ -76,6 +76,9 @@ class OnDevice(Backend):
         self.scalars = torch.empty(table.shape, dtype=model.real, device=model.device)
         with current(model.device):
             self.advance = fastest_advance(rule, self.scalars)
+        # Each rank takes the step rule for itself, so all must round alike.
+        if not all(model.shard.gather(not isinstance(self.advance, partial))):
+            self.advance = partial(advance_by_tensors, rule)
         self.replayer = graph.Replayer(model.device)
 
     @contextmanager

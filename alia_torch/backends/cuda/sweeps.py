@@ -11,6 +11,8 @@ Shared arguments:
     entries, size: the entries in an item of x, and in one direction of an item of y.
     LIFTED: the operator is D after the difference of labels, so `size` is one plane more than `entries`.
     a parameter: None, or (values, stride between items, period inside an item).
+    above, below: in a sharded solve, the neighbouring row of the rank above or below, if there is one.
+    BOTTOM: the last row is the image's last, and not followed by another rank's.
 """
 
 import triton
@@ -42,28 +44,41 @@ def _read(parameter: tl.tuple, item: tl.tensor, at: tl.tensor, mask: tl.tensor) 
 
 
 @triton.jit
+def _in_halo(at: tl.tensor, axes: tl.tuple, AXES: tl.constexpr) -> tl.tensor:
+    """The offset of this plane and column in a vector that has one row."""
+    width = axes[AXES - 2][0]
+    return at // (width * axes[AXES - 2][1]) * width + at % width
+
+
+@triton.jit
 def _pull(
     u: tl.tensor,
     d: tl.tensor,
     gamma: tl.tensor,
+    above: tl.tensor,
     at: tl.tensor,
     mask: tl.tensor,
     size: tl.tensor,
     axes: tl.tuple,
     constants: tl.tensor,
     AXES: tl.constexpr,
+    BOTTOM: tl.constexpr,
 ) -> tl.tensor:
-    """Dᵀ(u + γd), or Dᵀu if d is None."""
+    """Dᵀ(u + γd), or Dᵀu if d is None. `above` holds the vertical part of that sum."""
     total = tl.zeros(at.shape, u.dtype.element_ty)
     for k in tl.static_range(AXES):
         index = at // axes[k][0] % axes[k][1]
         here = k * size + at
         behind = here - axes[k][0]
         has_next, has_previous = mask & (index < axes[k][1] - 1), mask & (index > 0)
+        if k == AXES - 2 and not BOTTOM:
+            has_next = mask
         own, other = tl.load(u + here, has_next, 0), tl.load(u + behind, has_previous, 0)
         if d is not None:
             own += gamma * tl.load(d + here, has_next, 0)
             other += gamma * tl.load(d + behind, has_previous, 0)
+        if k == AXES - 2 and above is not None:
+            other += tl.load(above + _in_halo(at, axes, AXES), mask & (index == 0), 0)
         total += (other - own) * tl.load(constants + (2 + k))
     return total
 
@@ -87,6 +102,7 @@ def descend(
     slope: tl.tensor,
     u: tl.tensor,
     d: tl.tensor,
+    above: tl.tensor,
     out: tl.tensor,
     weight: tl.tuple,
     center: tl.tuple,
@@ -102,6 +118,7 @@ def descend(
     CORE: tl.constexpr,
     AXES: tl.constexpr,
     LIFTED: tl.constexpr,
+    BOTTOM: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
     """out = prox(x − γT(Kᵀ(u + γd) + slope)), for the parts of `structure.Pointwise` that are given."""
@@ -112,9 +129,12 @@ def descend(
     step = gamma * tl.load(row + WEIGHTS) + tl.zeros(at.shape, gamma.dtype)
     u += item * size * AXES
     d += item * size * AXES
-    force = _pull(u, d, gamma, at, mask, size, axes, constants, AXES)
+    if above is not None:
+        above += item * (size // axes[AXES - 2][1])
+    force = _pull(u, d, gamma, above, at, mask, size, axes, constants, AXES, BOTTOM)
     if LIFTED:
-        force = _pull(u, d, gamma, at + (size - entries), mask, size, axes, constants, AXES) - force
+        later = at + (size - entries)
+        force = _pull(u, d, gamma, above, later, mask, size, axes, constants, AXES, BOTTOM) - force
     if slope is not None:
         force += tl.load(slope + item * entries + at, mask, 0)
     v = tl.load(x + item * entries + at, mask, 0) - step * force
@@ -156,6 +176,7 @@ def ascend(
     y_new: tl.tensor,
     u_new: tl.tensor,
     d_new: tl.tensor,
+    below: tl.tensor,
     weight: tl.tuple,
     sums: tl.tensor,
     programs: tl.tensor,
@@ -169,12 +190,13 @@ def ascend(
     RESTART: tl.constexpr,
     AXES: tl.constexpr,
     LIFTED: tl.constexpr,
+    BOTTOM: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
     """u⁺, y⁺ and d⁺, and the products of y and of the row. With RESTART, only d⁺ = W(Kx⁺ − y⁺).
 
     If GROUPED, each of the `groups` norms spans the directions and `members` channels. Otherwise each entry
-    shrinks alone.
+    shrinks alone. For each item, `below` holds a row of x⁺ and then one of x.
     """
     item, program, first = _place(groups, BLOCK)
     row = table + item * COLUMNS
@@ -187,6 +209,9 @@ def ascend(
     )
     x += item * entries
     x_new += item * entries
+    row_entries, row_size = entries // axes[AXES - 2][1], size // axes[AXES - 2][1]
+    if not BOTTOM:
+        below += item * 2 * row_entries
     base = item * size * AXES
     zero = tl.zeros(first.shape, gamma.dtype)
 
@@ -213,6 +238,12 @@ def ascend(
             has_next = mask & (at // axes[k][0] % axes[k][1] < axes[k][1] - 1)
             scale = tl.load(constants + (2 + k))
             rise = _image(x_new, at + axes[k][0], has_next, entries, size, LIFTED) - now
+            old_rise = _image(x, at + axes[k][0], has_next, entries, size, LIFTED) - before
+            if k == AXES - 2 and not BOTTOM:
+                edge, beyond = mask & ~has_next, _in_halo(at, axes, AXES)
+                rise += _image(below, beyond, edge, row_entries, row_size, LIFTED)
+                old_rise += _image(below + row_entries, beyond, edge, row_entries, row_size, LIFTED)
+                has_next = mask
             if RESTART:
                 r = tl.where(has_next, rise * scale, 0) - tl.load(y_new + here, mask, 0)
                 direction = sigma * r
@@ -225,7 +256,6 @@ def ascend(
                 else:
                     threshold = step * _read(weight, item, k * size + at, mask)
                     new = v - tl.minimum(tl.maximum(v, -threshold), threshold)
-                old_rise = _image(x, at + axes[k][0], has_next, entries, size, LIFTED) - before
                 r = tl.where(has_next, rise * scale, 0) - new
                 direction = sigma * (r + theta * (r - (tl.where(has_next, old_rise * scale, 0) - old)))
                 tl.store(y_new + here, new, mask)
@@ -253,6 +283,7 @@ def multiply(
     x_new: tl.tensor,
     slope_new: tl.tensor,
     d_new: tl.tensor,
+    above: tl.tensor,
     sums: tl.tensor,
     programs: tl.tensor,
     entries: tl.tensor,
@@ -261,15 +292,19 @@ def multiply(
     constants: tl.tensor,
     AXES: tl.constexpr,
     LIFTED: tl.constexpr,
+    BOTTOM: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
     """The products of x. They need Kᵀd⁺, and so must wait for every program of `ascend`."""
     item, program, at = _place(entries, BLOCK)
     mask = at < tl.where(tl.load(table + item * COLUMNS + ACTIVE) > 0, entries, 0)
     d_new += item * size * AXES
-    push = _pull(d_new, None, 0, at, mask, size, axes, constants, AXES)
+    if above is not None:
+        above += item * (size // axes[AXES - 2][1])
+    push = _pull(d_new, None, 0, above, at, mask, size, axes, constants, AXES, BOTTOM)
     if LIFTED:
-        push = _pull(d_new, None, 0, at + (size - entries), mask, size, axes, constants, AXES) - push
+        later = at + (size - entries)
+        push = _pull(d_new, None, 0, above, later, mask, size, axes, constants, AXES, BOTTOM) - push
     here = item * entries + at
     move = tl.load(x_new + here, mask, 0) - tl.load(x + here, mask, 0)
     sums += item * PRODUCTS * programs + program

@@ -1,5 +1,7 @@
 """The launches of a real iteration, compiled for GPUs that are not here."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import torch
@@ -34,7 +36,7 @@ class Driver:
     [(80, torch.float32, 2, ["depth", "volume"]), (90, torch.float64, 1, ["depth", "smooth"])],
 )
 def test_every_kernel_compiles(build, monkeypatch, capability, dtype, subroutine, names):
-    from alia_torch.backends.cuda.fused import Fused
+    from alia_torch.backends.cuda.fused import Fused, _Echo
 
     compiled, run = [], triton.JITFunction.run
 
@@ -49,6 +51,9 @@ def test_every_kernel_compiles(build, monkeypatch, capability, dtype, subroutine
         with torch.no_grad():
             options = alia.ALiA(backend="eager", subroutine=subroutine)._options
             solve = Solve(build(name, dtype=dtype), options, None, None)
+            if name == ("depth" if capability == 80 else "smooth"):
+                # As a rank with neighbours on both sides.
+                solve.model.shard = _Echo(SimpleNamespace(rank=1, count=3, last=False, alone=False))
             backend = Fused(solve.model, solve.rule, solve.table, recognise(solve.model))
             backend.load(solve.backend.snapshot())
             backend.run(1, refresh=False)
