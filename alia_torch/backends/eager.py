@@ -37,7 +37,7 @@ class Iterate(NamedTuple):
 
 
 def step(model: Model, rule: Rule, old: Iterate, columns: Columns) -> tuple[Iterate, Tensor]:
-    """The iterate after the trial step, and its products as (items, products). Nothing is changed in place."""
+    """The iterate after the trial step, and its products as (items, products). Nothing changes in place."""
     gamma = columns[TRIAL]
     dual = [
         _plus(u, model.spread(gamma, i), d)
