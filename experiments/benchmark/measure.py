@@ -1,0 +1,89 @@
+"""The settings of a run, its clock, and the figures that it gives."""
+
+import statistics
+import time
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import torch
+
+import alia_torch as alia
+from alia_torch.solver.loop import Solve
+from alia_torch.solver.modes import plain_modes
+
+
+@dataclass(frozen=True)
+class Setting:
+    device: str = "cpu"
+    data: Path | None = None
+    side: int = 512
+    """The side of the usual image. Every other size follows from it."""
+    rounds: int = 3
+
+    def scaled(self, size: int) -> int:
+        return max(1, size * self.side // 512)
+
+
+@dataclass(frozen=True)
+class Figure:
+    """One measurement, with the target that it must reach if it has one."""
+
+    name: str
+    value: float
+    unit: str
+    least: float | None = None
+    most: float | None = None
+    exceeded: bool = False
+    """Whether the measurement was cut short, so that the truth is above `value`."""
+    details: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def met(self) -> bool | None:
+        if self.least is not None:
+            return self.value >= self.least
+        return None if self.most is None else self.value <= self.most and not self.exceeded
+
+
+def now() -> float:
+    """The time once all work given to the GPU is done."""
+    if torch.cuda.is_initialized():
+        torch.cuda.synchronize()
+    return time.perf_counter()
+
+
+def seconds(work: Callable[[], Any]) -> float:
+    began = now()
+    work()
+    return now() - began
+
+
+def side_by_side(rounds: int, *works: Callable[[], Any]) -> list[float]:
+    """The median time of each. They take turns, so that a busy spell of the machine slows them all."""
+    times = [[seconds(work) for work in works] for _ in range(rounds)]
+    return [statistics.median(column) for column in zip(*times, strict=True)]
+
+
+def unfinished(solve: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+    """A solve that is meant to end before it converges."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", alia.ConvergenceWarning)
+        return solve(*arguments, **options)
+
+
+def bare_iterations(
+    problem: alia.Problem, x0: Any, warm: int, count: int, backend: str
+) -> Callable[[], None]:
+    """A function that runs `count` iterations with no check or restart, after `warm` ordinary ones."""
+    with plain_modes():
+        solve = Solve(problem, alia.ALiA(tol=0, max_iter=warm + 1, backend=backend)._options, x0, None)
+        while solve.iteration < warm:
+            solve._advance(10)
+
+    def run() -> None:
+        with plain_modes():
+            solve.backend.run(count, refresh=False)
+
+    return run
