@@ -63,8 +63,8 @@ class Checkpoint:
         return _with_vectors(_joined, *parts) if parts else None
 
     def save_if_due(self, progress: Progress, interrupted: bool) -> None:
-        # A state that has met NaN must not take the place of the last good one.
-        due = time.monotonic() >= self.due and not interrupted and not progress.error.isnan().any()
+        # A state that is meeting NaN must not take the place of the last good one.
+        due = time.monotonic() >= self.due and not interrupted and not progress._failing
         if self.shard.total(torch.tensor(float(due and self.shard.first))):
             self.save(progress)
 

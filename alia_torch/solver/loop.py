@@ -189,6 +189,7 @@ class Progress:
 
     def __init__(self, solve: Solve) -> None:
         self._solve, self._errors, self._error = solve, solve.errors, solve.error
+        self._failing = bool(solve.table[:, FAILURES].any() or np.isnan(solve.error).any())
         self.iteration = solve.iteration
         """The number of iterations since the first start."""
 
