@@ -18,7 +18,7 @@ from alia_torch.prox.arguments import group_axes
 from alia_torch.prox.arithmetic import ball_factor, minus, norm, ratio, times
 from alia_torch.prox.norms import L2, L21
 
-# Pixels times channels squared. The factors of a larger image take more than about 0.7 GB.
+# Pixels times channels squared. The factors of a larger image take about a gigabyte or more.
 _MOST_FACTORED = 600_000
 # Stands in for a slope of zero. Near √eps, its own error and the rounding that it causes are equal.
 _LEAST_SLOPE = 1e-8

@@ -8,6 +8,7 @@ from typing import ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from alia_torch.backends.precision import full_precision
 
@@ -18,6 +19,11 @@ T = TypeVar("T")
 @contextmanager
 def plain_modes() -> Iterator[None]:
     """No recording, autocast or TF32; and no inference mode, in which smooth terms would have no gradient."""
+    if torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0:
+        raise NotImplementedError(
+            "ALiA cannot run under torch.func's transforms or forward-mode autograd. "
+            "Give it a batch axis instead of vmap, and use backward() or torch.autograd.grad"
+        )
     with ExitStack() as stack:
         stack.enter_context(torch.inference_mode(False))
         stack.enter_context(torch.no_grad())

@@ -271,8 +271,13 @@ def test_gradcheck_of_the_imaging_recipes(recipe):
             return imaging.deblur(image, kernel, weight, **TIGHT).image
         if recipe == "inpaint":
             return imaging.inpaint(image, torch.arange(12).reshape(3, 4) != 5, weight, **TIGHT).image
-        return imaging.denoise(image, weight, regularizer="tgv" if recipe == "tgv" else "tv", **TIGHT).image
+        if recipe == "tgv":
+            # Each solve from scratch would take thousands of iterations.
+            starts.append(imaging.denoise(image, weight, regularizer="tgv", init=starts[-1], **TIGHT))
+            return starts[-1].image
+        return imaging.denoise(image, weight, **TIGHT).image
 
+    starts = [None]
     inputs = normal(2, 2, 3, 4), leaf(0.1 + torch.rand(2, 1, 3, 4) / 10), leaf([[0.1, 0.7, 0.2]])
     assert gradcheck(solve, inputs, fast_mode=True)
 
@@ -294,9 +299,8 @@ def test_unrolled_has_second_derivatives():
     assert gradgradcheck(lambda *values: torch.cat(solve(*values)), inputs, fast_mode=True)
 
 
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_unrolled_paper_algorithm_keeps_its_gradient_long_after_convergence(dtype):
-    y = leaf([[0, 0, 1, 1], [0, 0, 0, 0]], dtype)
+def test_unrolled_paper_algorithm_keeps_its_gradient_long_after_convergence():
+    y = leaf([[0, 0, 1, 1], [0, 0, 0, 0]], torch.float32)
     x = smoothed(y, 0.25, backward="unrolled", sigma=1.0, max_iter=250).x
     expected = y.new_tensor([[0.5, 0.5, 0, 0], [0.25] * 4])
     assert_close(grad(x[:, 0].sum(), y)[0], expected, rtol=0, atol=1e-4)

@@ -1,13 +1,17 @@
 """The solver inside a network: torch's modes and tools, and what it says when a gradient is in doubt."""
 
 import copy
+import re
+import runpy
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 import torch
+from PIL import Image
 from torch import nn
-from torch.autograd import grad
+from torch.autograd import forward_ad, grad
 from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
 
@@ -255,6 +259,13 @@ def test_a_second_derivative_raises():
         grad(slope, layer.norm.weight)
 
 
+def test_vmap_and_forward_mode_raise():
+    with pytest.raises(NotImplementedError, match="batch axis"):
+        torch.vmap(Smoother())(STEP[None])
+    with forward_ad.dual_level(), pytest.raises(NotImplementedError, match="forward-mode"):
+        Smoother()(STEP)
+
+
 def test_an_unconverged_solve_warns_in_the_backward_pass_unless_its_gradient_is_unused():
     x = Smoother(max_iter=2, tol=0)(torch.stack([STEP, 0 * STEP]))
     x[1].sum().backward(retain_graph=True)
@@ -304,3 +315,18 @@ def test_unrolled_runs_every_iteration_and_then_judges():
     assert result.converged and result.iterations == 153
     with pytest.warns(alia.ConvergenceWarning, match="max_iter"):
         assert not alia.ALiA(backward="unrolled", max_iter=3)(problem).converged
+
+
+def test_a_trial_run_of_the_example_trains_every_layer_and_nears_the_best_single_weight(
+    tmp_path, monkeypatch, capsys
+):
+    figure = tmp_path / "figure.png"
+    monkeypatch.setattr("sys.argv", ["learned_weights", "--quick", "-o", str(figure)])
+    script = Path(__file__).resolve().parents[3] / "docs" / "examples" / "learned_weights.py"
+    model = runpy.run_path(str(script))["model"]
+    assert all(0 < p.grad.norm() < torch.inf for p in model.parameters())
+    decibels = torch.tensor([float(v) for v in re.findall(r"([\d.]+) dB", capsys.readouterr().out)])
+    noisy, single, learned = decibels.reshape(3, 3).mean(0)
+    assert single > noisy + 5 and learned > single - 0.3
+    with Image.open(figure) as picture:
+        assert picture.format == "PNG"
