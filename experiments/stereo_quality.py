@@ -8,7 +8,6 @@ disparities in stereo/tsukuba/disp3.pgm and stereo/teddy/disp2.png.
 
 import argparse
 import math
-import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -75,22 +74,20 @@ def filled(disparity: np.ndarray) -> np.ndarray:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--data", type=Path, help="the folder of public data sets")
-    print("| pair | ALiA | matching cost alone | SGBM | SGBM, holes filled | iterations | seconds |")
-    print("|---" * 7 + "|")
+    print("| pair | ALiA | matching cost alone | SGBM | SGBM, holes filled | iterations |")
+    print("|---" * 6 + "|")
     rows = []
     for scene in scenes(parser.parse_args().data):
         views = scene.left, scene.right, scene.max_disparity
-        began = time.perf_counter()
         result = imaging.estimate_depth(*views)
-        seconds = time.perf_counter() - began
         peer = sgbm(scene)
         pictures = result.image, matching_cost(*views).argmin(0), peer, filled(peer)
         rows.append([100 * imaging.bad_pixels(picture, scene.truth) for picture in pictures])
         shares = " | ".join(f"{share:.2f} %" for share in rows[-1])
-        print(f"| {scene.name} | {shares} | {int(result.iterations)} | {seconds:.1f} |", flush=True)
+        print(f"| {scene.name} | {shares} | {int(result.iterations)} |", flush=True)
     table = np.array(rows)
     ratios = " | ".join(f"{ratio:.2f}" for ratio in (table / table[:, 2:3]).mean(0))
-    print(f"| mean ratio to SGBM | {ratios} | | |")
+    print(f"| mean ratio to SGBM | {ratios} | |")
 
 
 if __name__ == "__main__":
