@@ -77,6 +77,22 @@ def test_infeasible_and_unbounded(dtype, unit):
     ends_with("unbounded", "unbounded", lambda: alia.minimize(downhill, x0))
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize(
+    "h", [prox.L1(), prox.SquaredL2(), prox.NonNegative()], ids=lambda h: type(h).__name__
+)
+def test_equations_that_contradict_each_other(dtype, h):
+    M, b = torch.randn(40, 15, dtype=dtype), torch.randn(40, dtype=dtype)
+    terms = [prox.Box(b, b) @ ops.Matrix(M), h]
+    ends_with("infeasible", "infeasible", lambda: alia.minimize(terms, 0 * M[0], max_iter=1000))
+
+
+def test_ill_conditioned_equations_are_not_taken_for_contradictory():
+    gains = torch.tensor([1.0, 0.3, 0.003], dtype=torch.float64)
+    result = alia.minimize([prox.Box(1, 1) @ ops.Diagonal(gains), prox.L1()], 0 * gains)
+    torch.testing.assert_close(result.x, 1 / gains, atol=0, rtol=1e-4)
+
+
 def test_a_far_solution_is_not_taken_for_none():
     total, x0 = ops.Matrix(torch.ones(1, 5, dtype=torch.float64)), torch.zeros(5, dtype=torch.float64)
     terms = [prox.Linear(torch.arange(5.0).double()), prox.Box(-1, 1) @ total, prox.Box(-1e4, 1e4)]
