@@ -6,12 +6,20 @@ from pathlib import Path
 
 import imagecodecs
 import numpy as np
-from PIL import ExifTags, Image
+from PIL import BmpImagePlugin, ExifTags, GifImagePlugin, Image, JpegImagePlugin, WebPImagePlugin
 
 from alia_torch.files import memory
 from alia_torch.files.picture import Picture
 
 JPEG_QUALITY = 95
+
+# By their first byte. `Image.open` would refuse the largest cameras' pictures, whatever memory is free.
+_DECODERS = {
+    b"\xff": JpegImagePlugin.JpegImageFile,
+    b"B": BmpImagePlugin.BmpImageFile,
+    b"G": GifImagePlugin.GifImageFile,
+    b"R": WebPImagePlugin.WebPImageFile,
+}
 
 
 def read_png(path: Path) -> Picture:
@@ -28,10 +36,10 @@ def read_png(path: Path) -> Picture:
     return _upright(samples, exif)
 
 
-def read_photograph(path: Path) -> Picture:
-    with Image.open(path, formats=("JPEG", "BMP", "GIF", "WEBP")) as image:
-        # The further frames of a camera's JPEG are previews.
-        if image.format != "MPO" and getattr(image, "n_frames", 1) > 1:
+def read_photograph(path: Path, start: bytes) -> Picture:
+    """JPEG, BMP, GIF or WebP. `start` is the file's first bytes."""
+    with path.open("rb") as file, _DECODERS[start[:1]](file) as image:
+        if getattr(image, "n_frames", 1) > 1:
             raise ValueError("it is an animation; save one frame, or a TIFF stack")
         memory.require_to_decode(8 * image.width * image.height)
         mode = ("L" if image.mode in ("1", "L") else "RGB") + ("A" if image.has_transparency_data else "")

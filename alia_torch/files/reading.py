@@ -124,7 +124,7 @@ def _decode_picture(path: Path, start: bytes) -> Picture | None:
     if re.match(rb"\x89PNG|\xff\xd8\xff|GIF8[79]a|BM....\0\0|RIFF....WEBP", start, re.DOTALL):
         from alia_torch.files import raster
 
-        return raster.read_png(path) if start.startswith(b"\x89") else raster.read_photograph(path)
+        return raster.read_png(path) if start.startswith(b"\x89") else raster.read_photograph(path, start)
     return None
 
 

@@ -198,7 +198,8 @@ def _refuse_unclear_layout(body: list[_Row], delimiter: str, lines: dict[int, st
                 "decimal comma; use decimal points, or a space after each comma"
             )
     fractions = any(not cell.lstrip("+-").isdigit() for row in body for cell in row.cells)
-    if fractions and len(first.cells) > 2 and _counts(first.cells):
+    above_a_square = len(body) == len(first.cells) + 1
+    if (fractions or above_a_square) and len(first.cells) > 2 and _counts(first.cells):
         raise ValueError(
             f"line {first.line} counts {', '.join(first.cells[:3])}, and may be a header; "
             f"if so put # in front of it, and if not write {first.cells[0]}.0"

@@ -239,6 +239,25 @@ def test_a_file_cut_anywhere_is_refused_by_name(tmp_path, suffix):
             read_image(file)
 
 
+def test_only_the_free_memory_limits_a_photograph(file, monkeypatch):
+    Image.fromarray(RGB8).save(file, "JPEG")
+    monkeypatch.setattr(Image, "MAX_IMAGE_PIXELS", 10)
+    assert read_image(file).shape == (3, 6, 7)
+    monkeypatch.setattr("alia_torch.files.memory.available", lambda: 10)
+    with pytest.raises(MemoryError, match="needs about"):
+        read_image(file)
+
+
+def test_the_previews_of_a_camera_are_not_an_animation(file):
+    frames = [Image.fromarray(RGB8), Image.fromarray(~RGB8)]
+    frames[0].save(file, "MPO", save_all=True, append_images=frames[1:])
+    with Image.open(file) as image:
+        assert_holds(file, np.asarray(image), 255)
+    frames[0].save(file, "GIF", save_all=True, append_images=frames[1:])
+    with pytest.raises(ValueError, match="animation"):
+        read_image(file)
+
+
 def test_other_bad_files(tmp_path, file):
     with pytest.raises(FileNotFoundError, match="no such file"):
         read_image(file)

@@ -81,6 +81,7 @@ def test_small_tables(text, values):
         ("1,2,3\n4,5,6\nTotal,7,9", "line 3 has 'Total'"),
         ("a,b,c\n1,2,\n3,4,", "no value under 'c'"),
         ("0,1,2\n" + CLEAN, "line 1 .* may be a header"),
+        ("0,1,2\n1,2,1\n2,4,2\n1,2,1", "line 1 .* may be a header"),
         ("only words", "no row of numbers"),
     ],
 )
