@@ -13,6 +13,8 @@ from alia_torch.imaging.inputs import Array
 from alia_torch.imaging.reconstruction import Reconstruction
 
 EPS = 1e-3  # the smallest abundance, or singular value, that the weights tell from zero
+# Also for doubles: MATLAB saves scenes so, and two more digits would take several times as long.
+DEFAULT_TOL = 1e-4
 
 
 def unmix(
@@ -23,6 +25,7 @@ def unmix(
     low_rank: float | None = None,
     window: int = 3,
     init: Result | None = None,
+    tol: float | None = None,
     **options: Any,
 ) -> Reconstruction:
     """Abundances (..., N, H, W) of the materials `spectra` (bands, N) in `image` (..., bands, H, W).
@@ -47,7 +50,8 @@ def unmix(
             prox.Nuclear(rank * _mean_inverse_singular_value(fit)),
         ],
     )
-    result = ALiA(**options)(problem, x0=(fit.relu(),) if init is None else None, init=init)
+    solver = ALiA(tol=DEFAULT_TOL if tol is None else tol, **options)
+    result = solver(problem, x0=(fit.relu(),) if init is None else None, init=init)
     return Reconstruction.of(result, image=_from_windows(result.x[0], window, *scene.shape[-2:]))
 
 

@@ -49,6 +49,14 @@ def test_default_weights_beat_least_squares_in_any_units():
     torch.testing.assert_close(imaging.unmix(5000 * image, 5000 * spectra).image, found, rtol=0, atol=1e-3)
 
 
+def test_doubles_take_about_as_many_iterations_as_singles():
+    image, spectra, _ = scene(1, 3, 3)
+    double, single = imaging.unmix(image, spectra), imaging.unmix(image.float(), spectra)
+    assert double.image.dtype == torch.float64 and double.converged.all()
+    assert double.iterations.max() <= 1.2 * single.iterations.max()
+    torch.testing.assert_close(double.image.float(), single.image, rtol=0, atol=1e-3)
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [
