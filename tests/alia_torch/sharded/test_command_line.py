@@ -99,13 +99,13 @@ def test_one_process_and_several_share_a_checkpoint(on_ranks):
 
 
 def test_nan_on_one_rank_ends_all_and_the_run_resumes(on_ranks, folder):
-    run = f"{DENOISE} {SAVING} -o out.npy -q"
-    failed = on_ranks(2, f"{run} --max-iter 1000", "nan", [1, 1])
+    line = f"{DENOISE} --weight 0.02"
+    run = f"{line} {SAVING} -o out.npy"
+    failed = on_ranks(2, f"{run} -q --max-iter 1000", "nan", [1, 1])
     assert re.fullmatch(r"alia: error: the solve failed.*non finite.*\n", failed.err)
     assert not (folder / "out.npy").exists()
-    on_ranks(2, f"{run} --tol 1e-7")
-    assert main(f"{DENOISE} --tol 1e-7 -q -o one.npy".split()) == 0
-    np.testing.assert_allclose(np.load("out.npy"), np.load("one.npy"), atol=1e-5)
+    assert "resuming" in on_ranks(2, f"{run} --max-iter 40").err
+    assert_as_one_process(line, 40)
 
 
 def test_an_interrupt_of_one_rank_writes_the_result_so_far(on_ranks):

@@ -2,7 +2,8 @@
 
 import copy
 import itertools
-from functools import partial
+from functools import cache, partial
+from unittest import mock
 
 import pytest
 import torch
@@ -12,6 +13,7 @@ from torch.testing import assert_close
 import alia_torch as alia
 from alia_torch import imaging, prox
 from alia_torch import operators as ops
+from alia_torch.backends.fused.team import LEAST_SHARE
 
 HEIGHT = 7
 FIXED = {"tol": 0, "max_iter": 32}  # past a restart
@@ -47,7 +49,7 @@ def threads(group, backend):
     before = torch.get_num_threads()
     torch.set_num_threads(2)
     try:
-        return denoising(group, (1, 290, 480), weight=0.2, backend=backend, max_iter=12)
+        return denoising(group, (1, 2 * LEAST_SHARE // 100, 210), weight=0.2, backend=backend, max_iter=12)
     finally:
         torch.set_num_threads(before)
 
@@ -186,12 +188,34 @@ def message_of(call):
     return "nothing was raised"
 
 
+def traffic(group):
+    """The entries of each message that this rank sends in ten iterations and their check."""
+    sent, marks = [], []
+    batch, reduce = dist.batch_isend_irecv, dist.all_reduce
+
+    def count_halos(moves):
+        sent.extend(("halo", move.tensor.numel()) for move in moves if move.op is dist.isend)
+        return batch(moves)
+
+    def count_sums(tensor, *rest):
+        sent.append(("sum", tensor.numel()))
+        return reduce(tensor, *rest)
+
+    with mock.patch.multiple(dist, batch_isend_irecv=count_halos, all_reduce=count_sums):
+        imaging.depth_from_costs(
+            rand(4, 2, 9), 0.2, sigma=1.0, tol=0, max_iter=20, group=group,
+            callback=lambda _: marks.append(len(sent)),
+        )  # fmt: skip
+    return sent[marks[0] : marks[1]]
+
+
 def on_each_rank(sweeps):
     dist.init_process_group("gloo")
     group, cases = dist.group.WORLD, SWEEPS if sweeps else SOLVES
     found = {name: case(group, backend=backend) for name, (case, backend, _) in cases.items()}
     if not sweeps:
         found["refusals"] = {part: message_of(call) for part, call in refusals(group).items()}
+        found["traffic"] = traffic(group)
         found["no group"] = denoising(None, weight=0.1 + group.rank(), backend="eager")
         pair = dist.new_group([group.size() - 2, group.size() - 1])
         found["subgroup"] = isinstance(pair, dist.ProcessGroup) and denoising(pair, weight=0.2)
@@ -219,11 +243,16 @@ def assert_same(parts, expected):
         assert_close(part["whole"], parts[0]["whole"], rtol=0, atol=0)
 
 
+@cache
+def in_one_process(case):
+    return case(None, backend="eager")
+
+
 @pytest.mark.parametrize("name", SOLVES)
 def test_ranks_equal_one_process(ranks, name):
     case, _, backend = SOLVES[name]
     assert {rank[name].get("backend") for rank in ranks} == {backend}
-    assert_same([rank[name] for rank in ranks], case(None, backend="eager"))
+    assert_same([rank[name] for rank in ranks], in_one_process(case))
 
 
 def test_the_triton_sweeps_equal_one_process(launch, tmp_path):
@@ -231,7 +260,15 @@ def test_the_triton_sweeps_equal_one_process(launch, tmp_path):
     ranks = run(launch, tmp_path, 3, sweeps=True, TRITON_INTERPRET="1")
     for name, (case, _, backend) in SWEEPS.items():
         assert {rank[name]["backend"] for rank in ranks} == {backend}
-        assert_same([rank[name] for rank in ranks], case(None, backend="eager"))
+        assert_same([rank[name] for rank in ranks], in_one_process(case))
+
+
+def test_an_iteration_sends_one_halo_to_each_neighbour_and_one_sum(ranks):
+    for rank, neighbours in zip(ranks, [1, *[2] * (len(ranks) - 2), 1], strict=True):
+        # Two rows of 4 labels by 9 columns. A check adds the sizes of the vectors, and whether to stop.
+        assert [size for kind, size in rank["traffic"] if kind == "halo"] == [2 * 4 * 9] * 10 * neighbours
+        sums = [size for kind, size in rank["traffic"] if kind == "sum"]
+        assert (len(sums), max(sums)) == (10 + 2, 16)
 
 
 def test_a_fault_on_one_rank_raises_on_all(ranks):
