@@ -10,11 +10,11 @@ from alia_torch.imaging.depth import DEFAULT_GAP
 from alia_torch.imaging.lifted import LiftedLabelling
 from experiments.baselines import Composite, Iterate, condat_vu
 from experiments.benchmark import race, tasks
-from experiments.benchmark.measure import Figure, Setting, bare_iterations, seconds, side_by_side
+from experiments.benchmark.measure import Figure, Setting, bare_iterations, side_by_side, timed_call
 from experiments.benchmark.race import Route, Watch
 
 # The dual step over the primal one.
-_RATIOS = (0.1, 0.03, 0.3, 0.01)
+_RATIOS = (0.01, 0.003, 0.03, 0.001, 0.1)
 # Condat–Vũ is stopped when it has taken this many times as long as ALiA.
 _PATIENCE = 12
 
@@ -34,9 +34,7 @@ def depth(setting: Setting) -> Iterator[Figure]:
         f"{title}, its middle: iterations of tuned Condat–Vũ", best.iterations, "", details=best.details()
     )
 
-    results = []
-    mine = seconds(lambda: results.append(imaging.depth_from_costs(costs, weight)))
-    result = results.pop()
+    mine, result = timed_call(lambda: imaging.depth_from_costs(costs, weight))
     if not result.converged:
         raise RuntimeError(f"{title}: ALiA stopped at a gap of {float(result.gap):.2g}")
     count = int(result.iterations)

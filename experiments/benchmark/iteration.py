@@ -4,6 +4,7 @@ import itertools
 import statistics
 from collections import deque
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -60,13 +61,28 @@ def _large_problems(setting: Setting) -> Iterator[tuple[str, alia.Problem, Tenso
 def general(setting: Setting) -> Iterator[Figure]:
     """Problems with no fused kernel. ALiA's time includes its set-up, checks and restarts."""
     for case in _unfused_cases(setting):
-        mine, theirs = _per_iteration(case, setting, setting.scaled(200), _condat_vu)
+        mine, theirs = _per_iteration(case.problem(), case, setting, setting.scaled(200), _condat_vu)
         name, details = f"an iteration over Condat–Vũ's, {case.name}", {"ms": 1e3 * mine}
         yield Figure(name, mine / theirs, "×", most=2, details=details)
 
 
 def small(setting: Setting) -> Iterator[Figure]:
-    """The paper's small problems, with gradients written by hand, which leaves least to hide behind."""
+    """The paper's small problems. A gradient written by hand is quick, and leaves less to hide behind."""
+    for case in _small_cases(setting):
+        assert case.f is not None
+        by_autograd = replace(case.f, gradient=partial(_autograd, case.f.value))
+        problem, count = alia.Problem(case.K, f1=case.g, f2=case.f.value, g1=case.h), setting.scaled(1000)
+        for kind, form, own in (
+            ("autograd", problem, replace(case, f=by_autograd)),
+            ("hand", case.problem(), case),
+        ):
+            mine, calls, theirs = _per_iteration(form, own, setting, count, _calls, _condat_vu)
+            name = f"an iteration over its own calls, {case.name}, gradient by {kind}"
+            details = {"µs": 1e6 * mine, "over Condat–Vũ's": mine / theirs}
+            yield Figure(name, mine / calls, "×", most=3, details=details)
+
+
+def _small_cases(setting: Setting) -> Iterator[Case]:
     for build, sets in (
         (problems.dual_lasso, datasets.regression),
         (problems.dual_lad, datasets.regression),
@@ -74,25 +90,26 @@ def small(setting: Setting) -> Iterator[Figure]:
     ):
         for name, samples in sets(setting.data).items():
             if name != "synthetic":
-                case = build(name, *(part.to(setting.device) for part in samples))
-                mine, calls, theirs = _per_iteration(case, setting, setting.scaled(1000), _calls, _condat_vu)
-                details = {"µs": 1e6 * mine, "over Condat–Vũ's": mine / theirs}
-                yield Figure(
-                    f"an iteration over its own calls, {case.name}",
-                    mine / calls,
-                    "×",
-                    most=3,
-                    details=details,
-                )
+                yield build(name, *(part.to(setting.device) for part in samples))
+
+
+@torch.enable_grad()
+def _autograd(value: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    x = x.detach().requires_grad_()
+    return torch.autograd.grad(value(x), x)[0]
 
 
 def _per_iteration(
-    case: Case, setting: Setting, count: int, *others: Callable[[Case, int], None]
+    problem: alia.Problem, case: Case, setting: Setting, count: int, *others: Callable[[Case, int], None]
 ) -> list[float]:
-    solve = partial(alia.ALiA(tol=0, max_iter=count), case.problem(), case.x0)
-    works = solve, *(partial(other, case, count) for other in others)
-    side_by_side(1, *works)
-    return [spent / count for spent in side_by_side(setting.rounds + 2, *works)]
+    """The seconds of an iteration of ALiA on the problem, and of each of the others on the case."""
+
+    def works(count: int) -> list[Callable[[], object]]:
+        solve = partial(alia.ALiA(tol=0, max_iter=count), problem, case.x0)
+        return [solve, *(partial(other, case, count) for other in others)]
+
+    side_by_side(1, *works(20))
+    return [spent / count for spent in side_by_side(setting.rounds, *works(count))]
 
 
 def _condat_vu(case: Case, count: int) -> None:

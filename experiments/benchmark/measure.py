@@ -54,10 +54,14 @@ def now() -> float:
     return time.perf_counter()
 
 
-def seconds(work: Callable[[], Any]) -> float:
+def timed_call(work: Callable[[], Any]) -> tuple[float, Any]:
     began = now()
-    work()
-    return now() - began
+    value = work()
+    return now() - began, value
+
+
+def seconds(work: Callable[[], Any]) -> float:
+    return timed_call(work)[0]
 
 
 def side_by_side(rounds: int, *works: Callable[[], Any]) -> list[float]:

@@ -19,7 +19,7 @@ from experiments.benchmark.race import EVERY, Route, Watch
 from experiments.benchmark.tasks import Restoration, transfer
 
 _LIBRARIES = ("deepinv", "pyproximal")
-_DEBLURRING_STEPS = (4.0, 2.0, 8.0, 1.0)
+_DEBLURRING_STEPS = (2.0, 3.0, 1.4)
 
 
 def missing() -> list[str]:

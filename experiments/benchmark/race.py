@@ -4,9 +4,10 @@ import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
-from experiments.benchmark.measure import now
+from experiments.benchmark.measure import now, timed_call
 
 Watch = Callable[[int, Any], None]
 """Takes the number of iterations so far, and the point."""
@@ -91,9 +92,8 @@ def _by_repeating(route: Route, step: Any, gap: Callable[[Any], float], goal: fl
     short, laps = 0, list[Lap]()
     best, count = None, 5 * EVERY
     while True:
-        began = now()
-        point = route.run(count, step, None)
-        spent, value = now() - began, gap(point)
+        spent, point = timed_call(partial(route.run, count, step, None))
+        value = gap(point)
         laps.append(Lap(route, step, count, spent, value <= goal, value))
         if value <= goal:
             best = laps[-1]

@@ -8,13 +8,13 @@ from typing import Any
 from torch import Tensor
 
 from experiments.benchmark import peers, race, tasks
-from experiments.benchmark.measure import Figure, Setting, seconds, side_by_side, unfinished
+from experiments.benchmark.measure import Figure, Setting, seconds, side_by_side, timed_call, unfinished
 from experiments.benchmark.race import Lap, Route, Watch
 from experiments.benchmark.tasks import Restoration
 
 GAP = 1e-4
 # The seconds after which a route on the usual image is given up.
-_PATIENCE = 8.0
+_PATIENCE = 6.0
 
 
 def denoising(setting: Setting) -> Iterator[Figure]:
@@ -51,14 +51,17 @@ def _forecast(lap: Lap) -> Lap:
 def _in_full(lap: Lap, task: Restoration) -> Lap:
     if lap.route.watchable:
         return race.lap(lap.route, lap.step, task.gap, GAP, 3 * lap.seconds)
-    points = []
-    spent = seconds(lambda: points.append(lap.again()))
-    gap = task.gap(points[0])
+    spent, point = timed_call(lap.again)
+    gap = task.gap(point)
     return replace(lap, seconds=spent, gap=gap, reached=gap <= GAP)
 
 
+def _kind(lap: Lap) -> str:
+    return "untuned peer" if len(lap.route.steps) == 1 else "peer"
+
+
 def _fastest(laps: list[Lap]) -> dict[str, Lap]:
-    groups = {"untuned peer": [lap for lap in laps if len(lap.route.steps) == 1], "peer": laps}
+    groups = {"untuned peer": [lap for lap in laps if _kind(lap) != "peer"], "peer": laps}
     return {kind: min(group, key=lambda lap: lap.seconds) for kind, group in groups.items() if group}
 
 
@@ -67,12 +70,15 @@ def _compare(title: str, task: Restoration, laps: list[Lap], rounds: int, target
     ours = race.lap(Route("ALiA", partial(_alia, task)), None, task.gap, GAP, float("inf"))
     if not ours.reached:
         raise RuntimeError(f"{title}: ALiA stopped at a gap of {ours.gap:.2g}, which is above {GAP:g}")
-    own_stop = task.solve()
-    timed = [lap for lap in laps if lap.reached and rounds]
-    mine, unattended, *theirs = side_by_side(
-        rounds or 3, ours.again, task.solve, *(lap.again for lap in timed)
-    )
-    times = {lap.route.name: spent for lap, spent in zip(timed, theirs, strict=True)}
+    unattended, own_stop = timed_call(task.solve)
+    # Only the routes that may be the fastest of their kind are timed again.
+    rivals = [
+        lap
+        for lap in laps
+        if rounds and lap.reached and lap.seconds < 1.4 * _fastest(laps)[_kind(lap)].seconds
+    ]
+    mine, *theirs = side_by_side(rounds or 3, ours.again, *(lap.again for lap in rivals))
+    times = {lap.route.name: spent for lap, spent in zip(rivals, theirs, strict=True)}
     laps = [replace(lap, seconds=times.get(lap.route.name, lap.seconds)) for lap in laps]
 
     yield Figure(f"{title}: ALiA", mine, "s", details=ours.details() | {"backend": own_stop.backend})

@@ -18,7 +18,7 @@ from alia_torch.imaging.matching import edge_weights, matching_cost
 from experiments.benchmark.measure import Setting
 
 # How well the least objective must be known, as a share of it.
-_SURE = 3e-6
+_SURE = 5e-6
 _LONGEST_REFERENCE = 20_000
 
 
@@ -47,9 +47,10 @@ class Restoration:
     @cached_property
     def optimum(self) -> float:
         """A lower bound from the dual. With a blur there is none, so it is where a long solve settles."""
-        result, before = self.solve(tol=0, max_iter=300), math.inf
+        precise = Restoration(self.image.double(), self.weight, self.kernel)
+        result, before = precise.solve(tol=0, max_iter=300), math.inf
         while result.state.iteration < _LONGEST_REFERENCE:
-            result = self.solve(tol=0, max_iter=result.state.iteration // 2, init=result)
+            result = precise.solve(tol=0, max_iter=result.state.iteration // 2, init=result)
             value = self.objective(result.image)
             least = self._dual(result.u) if self.kernel is None else value - abs(before - value)
             if value - least <= _SURE * value:
@@ -59,7 +60,7 @@ class Restoration:
 
     def _dual(self, u: Tensor) -> float:
         """⟨image, Dᵀp⟩ − ½‖Dᵀp‖², for u projected onto |p| ≤ weight."""
-        p = u.double().reshape(2, *self.image.shape)
+        p = u.reshape(2, *self.image.shape)
         down, along = p / (torch.hypot(*p) / self.weight).clamp(min=1)
         pull = -pad(down[:-1], (0, 0, 1, 1)).diff(dim=0) - pad(along[:, :-1], (1, 1)).diff(dim=1)
         return float((pull * (self.image - pull / 2)).sum())
