@@ -9,6 +9,8 @@ from typing import Any
 import numba
 import numpy as np
 import torch
+from numba import types
+from numba.extending import intrinsic
 from torch import Tensor
 
 from alia_torch.backends import rule
@@ -58,6 +60,32 @@ def _advance_all(
 
 
 advance = kernel(watching(_advance_all, [Path(rule.__file__)]), fastmath=False)
+
+
+def reuse_freed_memory(size: int) -> None:
+    """Have temporaries of this many bytes served from the heap, and not from fresh pages each time.
+
+    glibc returns free memory to the system once it exceeds twice the largest block that it has unmapped,
+    counting blocks up to 32 MiB. Mapping the pages again can take longer than an FFT of them. A block that is
+    never written costs nothing.
+    """
+    np.empty(min(16 * size, 31 * 2**20), np.uint8)
+
+
+def primitive(definition: Callable[..., Any]) -> Any:
+    """A function of kernels that is given as LLVM code. They call it without its first argument."""
+    return intrinsic(definition)
+
+
+@primitive
+def pointer(_: Any, like: Any, address: Any, offset: Any) -> Any:
+    """A pointer to entries of the array `like`'s type, `offset` of them beyond this address."""
+    kind = types.CPointer(like.dtype)
+
+    def generate(context: Any, builder: Any, _: Any, given: Any) -> Any:
+        return builder.gep(builder.inttoptr(given[1], context.get_value_type(kind)), [given[2]])
+
+    return kind(like, types.int64, types.int64), generate
 
 
 def flat(tensor: Tensor, items: int) -> Array:

@@ -12,7 +12,7 @@ from alia_torch.backends.fused import sweep as kernels
 from alia_torch.backends.fused.layout import Fields, Grid
 from alia_torch.backends.fused.sweep import CLOSE, INLINE, MIDDLE, OPEN, OUTSIDE, STILL
 from alia_torch.backends.fused.team import Kernel, Team, threads_for
-from alia_torch.backends.jit import advance
+from alia_torch.backends.jit import advance, reuse_freed_memory
 from alia_torch.backends.model import Array, Model
 from alia_torch.backends.rule import ACTIVE, HEADER, MOVE_MOVE, TRIAL, Rule
 from alia_torch.backends.structure import Depth, Pointwise, Variation, recognise
@@ -42,6 +42,7 @@ class Fused(Backend):
         self.fields.set_width(grid.width, 1.0 if isinstance(problem, Depth) else problem.spacing[-1])
         self._allocate()
         self._share(problem)
+        reuse_freed_memory(self.fields[at.Y].nbytes)
         # Far enough apart that two threads never write to one cache line, or prefetch each other's.
         self._sums = np.zeros((model.items, grid.bands, 128))[:, :, : rule.columns - rule.products]
         self.fields[at.TABLE], self.fields[at.SUMS] = table[:, None, None], self._sums[:, :, None]
@@ -218,7 +219,8 @@ class Fused(Backend):
                 torch.from_numpy(self.fields[target][item]).copy_(torch.from_numpy(self.fields[source][item]))
 
     def _products(self) -> Array:
-        return self.model.total(torch.from_numpy(self._sums.sum(1))).numpy()
+        sums = np.add.reduce(self._sums, 1)
+        return sums if self.model.shard.alone else self.model.total(torch.from_numpy(sums)).numpy()
 
     def _choose(self, items: Array) -> int:
         """Let the kernels work on these items from now on. Returns how many they are."""

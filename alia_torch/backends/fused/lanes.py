@@ -14,7 +14,9 @@ from numba import config, types
 from numba.core import cgutils
 from numba.core.codegen import get_host_cpu_features
 from numba.core.imputils import RefType, iternext_impl
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
+
+from alia_torch.backends.jit import primitive
 
 Lanes = Any
 
@@ -58,11 +60,6 @@ class _ChunkModel(models.StructModel):
 class _ChunksModel(models.StructModel):
     def __init__(self, manager: Any, kind: _Chunks) -> None:
         super().__init__(manager, kind, [("next", types.CPointer(types.int64)), ("width", types.int64)])
-
-
-def primitive(definition: Callable[..., Any]) -> Any:
-    """A function of kernels that is given as LLVM code. They call it without its first argument."""
-    return intrinsic(definition)
 
 
 @primitive

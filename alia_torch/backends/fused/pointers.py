@@ -11,7 +11,7 @@ from typing import Any
 from numba import types
 from numba.extending import register_jitable
 
-from alia_torch.backends.fused.lanes import primitive
+from alia_torch.backends.jit import primitive
 
 Row = Any  # A pointer to floats.
 Real = Any  # A float in the working precision.

@@ -21,7 +21,6 @@ from llvmlite import ir
 from numba import types
 
 from alia_torch.backends import jit, rule
-from alia_torch.backends.fused.lanes import primitive
 from alia_torch.backends.fused.layout import Grid
 from alia_torch.backends.fused.pointers import FASTMATH
 
@@ -95,7 +94,7 @@ def _outwait(futures: list[Any]) -> None:
         raise
 
 
-@primitive
+@jit.primitive
 def _ask(_: Any, address: Any) -> Any:
     """Call the C function `int f(void)` at this address."""
 
@@ -105,7 +104,7 @@ def _ask(_: Any, address: Any) -> Any:
     return types.int32(address), generate
 
 
-@primitive
+@jit.primitive
 def _start(_: Any, address: Any, grid: Any, member: Any, members: Any, mode: Any) -> Any:
     """Call the kernel at this address."""
 
