@@ -72,16 +72,15 @@ class Shard:
             return line if wrap else None
         sent = self._sendable(line)
         received = torch.empty_like(sent)
-        moves: list[Any] = [(dist.isend, sent, self.rank + way), (dist.irecv, received, self.rank - way)]
-        # As one batch, since NCCL's sends would otherwise wait for each other round the ring.
-        batch = [
-            dist.P2POp(move, tensor, group=self.group, group_peer=peer % self.count)
-            for move, tensor, peer in moves
-            if wrap or 0 <= peer < self.count
-        ]
+        moves: list[Any] = [(dist.irecv, received, self.rank - way), (dist.isend, sent, self.rank + way)]
+        self._exchange([move for move in moves if wrap or 0 <= move[2] < self.count])
+        return received.to(line.device) if wrap or 0 <= self.rank - way < self.count else None
+
+    def _exchange(self, moves: list[tuple[Any, Tensor, int]]) -> None:
+        # As one batch, since NCCL's sends would otherwise wait for each other round a ring.
+        batch = [dist.P2POp(how, t, group=self.group, group_peer=peer % self.count) for how, t, peer in moves]
         for request in dist.batch_isend_irecv(batch):
             request.wait()
-        return received.to(line.device) if wrap or 0 <= self.rank - way < self.count else None
 
     def _sendable(self, tensor: Tensor) -> Tensor:
         tensor = tensor.detach().resolve_conj().resolve_neg().contiguous()
@@ -89,18 +88,26 @@ class Shard:
 
     def total(self, values: Tensor) -> Tensor:
         """The sum over the ranks, entry by entry."""
-        return values if self.alone else self._reduce(values, dist.ReduceOp.SUM)
+        return values if self.alone else self._reduce(values, torch.sum, dist.ReduceOp.SUM)
 
     def largest(self, values: Tensor) -> Tensor:
         """The maximum over the ranks. NaN, which their comparisons could drop, counts as infinite."""
         if self.alone:
             return values
-        return self._reduce(values.nan_to_num(math.inf, math.inf, -math.inf), dist.ReduceOp.MAX)
+        return self._reduce(values.nan_to_num(math.inf, math.inf, -math.inf), torch.amax, dist.ReduceOp.MAX)
 
-    def _reduce(self, values: Tensor, operation: Any) -> Tensor:
-        reduced = self._sendable(values).clone()
-        dist.all_reduce(reduced, operation, self.group)
-        return reduced.to(values.device)
+    def _reduce(self, values: Tensor, combine: Any, operation: Any) -> Tensor:
+        own = self._sendable(values).clone()
+        if not own.is_cpu:
+            dist.all_reduce(own, operation, self.group)
+            return own
+        # gloo's all-reduce goes twice round a ring, in another thread. For a few numbers it is several times
+        # faster to send them to everyone.
+        parts = [own if rank == self.rank else torch.empty_like(own) for rank in range(self.count)]
+        others = [rank for rank in range(self.count) if rank != self.rank]
+        receives: list[Any] = [(dist.irecv, parts[rank], rank) for rank in others]
+        self._exchange(receives + [(dist.isend, own, rank) for rank in others])
+        return combine(torch.stack(parts), 0).to(values.device)
 
     def gather(self, value: T) -> list[T]:
         """Every rank's `value`, which is small."""

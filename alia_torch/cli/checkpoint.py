@@ -11,7 +11,7 @@ import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, BinaryIO, cast
+from typing import Any, BinaryIO
 
 import torch
 import torch.distributed as dist
@@ -164,20 +164,19 @@ def _joined(*vectors: Tensor) -> Tensor:
     return torch.cat(vectors, ROWS) if len(vectors) > 1 else vectors[0]
 
 
-class _Outlet:
+class _Outlet(io.RawIOBase):
     """A file to write to, whose bytes go to another rank as they come."""
 
     def __init__(self, rank: int, shard: Shard) -> None:
         self.rank, self.shard = rank, shard
 
-    def write(self, data: Any) -> int:
-        view = memoryview(data).cast("B")
-        for start in range(0, len(view), _MESSAGE_BYTES):
-            self.send(bytes(view[start : start + _MESSAGE_BYTES]))
-        return len(view)
+    def writable(self) -> bool:
+        return True
 
-    def flush(self) -> None:
-        pass
+    def write(self, data: Any) -> int:
+        message = bytes(data[:_MESSAGE_BYTES])
+        self.send(message)
+        return len(message)
 
     def send(self, message: bytes) -> None:
         dist.send_object_list([message], group=self.shard.group, group_dst=self.rank)
@@ -186,7 +185,8 @@ class _Outlet:
 def _send(state: Progress | Result | None, rank: int, shard: Shard) -> None:
     outlet = _Outlet(rank, shard)
     if state is not None:
-        state.save(cast(BinaryIO, outlet))
+        with io.BufferedWriter(outlet, _MESSAGE_BYTES) as file:
+            state.save(file)
     outlet.send(b"")
 
 

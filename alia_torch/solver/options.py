@@ -20,6 +20,11 @@ def default_tol(real: torch.dtype) -> float:
     return 1e-6 if real is torch.float64 else 1e-4
 
 
+def small_share(real: torch.dtype) -> float:
+    """κ: a share of z that is small, but of which the default tolerance is still above z's rounding."""
+    return max(1e-3, 4 * torch.finfo(real).eps / default_tol(real))
+
+
 @dataclass(frozen=True, kw_only=True)
 class Options:
     """The arguments of `ALiA`."""

@@ -133,7 +133,7 @@ def _project(model: Model, block: Tensor, index: int) -> Tensor:
     projected = projected.to(torch.promote_types(projected.dtype, block.dtype))
     if not projected.is_complex():
         # The step leaves a trace on a zero, which would pass for the problem's scale.
-        projected = torch.nn.functional.hardshrink(projected, tiny**0.55)
+        projected = projected.masked_fill((block == 0) & (projected.abs() < tiny**0.3), 0)
     return projected if _is_finite(projected) else torch.where(projected.isfinite(), projected, block)
 
 

@@ -2,8 +2,6 @@
 
 import re
 import signal
-import subprocess
-import sys
 
 import numpy as np
 import pytest
@@ -62,18 +60,22 @@ def assert_as_one_process(line, iterations):
     np.testing.assert_allclose(np.load("out.npy"), np.load("one.npy"), atol=1e-9)
 
 
-def test_under_torchrun(capsys, monkeypatch):
-    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
+def torchrun(line):
+    from torch.distributed import run
+
+    local = "--rdzv-backend=c10d --rdzv-endpoint=127.0.0.1:0 --local-addr=127.0.0.1"
+    run.main(f"--nproc-per-node=2 {local} -m alia_torch {line}".split())
+
+
+def test_under_torchrun(launch, folder, capsys):
     line = f"{DEPTH} --backend auto --max-iter 30"
-    launcher = "torch.distributed.run --nproc-per-node=2 --rdzv-backend=c10d --rdzv-endpoint=127.0.0.1:0"
-    arguments = f"-m {launcher} --local-addr=127.0.0.1 -m alia_torch {line} -o out.npy".split()
-    done = subprocess.run([sys.executable, *arguments], capture_output=True, text=True, timeout=600)
-    assert done.returncode == 0, done.stderr
     assert main(f"{line} -o one.npy".split()) == 0
+    done = launch(1, torchrun, f"{line} -o out.npy", folder=folder)
+    assert done.wait() == [0], done.err
     np.testing.assert_allclose(np.load("out.npy"), np.load("one.npy"), atol=1e-9)
-    assert re.findall(r"back end: +(.*)", done.stdout) == ["fused on 2 ranks"]
+    assert re.findall(r"back end: +(.*)", done.out) == ["fused on 2 ranks"]
     figures = r"(?:energy|certified gap): +(.*)"
-    assert len(found := re.findall(figures, done.stdout)) == 2
+    assert len(found := re.findall(figures, done.out)) == 2
     assert found == re.findall(figures, capsys.readouterr().out)
 
 

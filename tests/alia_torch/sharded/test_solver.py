@@ -2,6 +2,7 @@
 
 import copy
 import itertools
+from collections import Counter
 from functools import cache, partial
 from unittest import mock
 
@@ -191,17 +192,13 @@ def message_of(call):
 def traffic(group):
     """The entries of each message that this rank sends in ten iterations and their check."""
     sent, marks = [], []
-    batch, reduce = dist.batch_isend_irecv, dist.all_reduce
+    exchange = dist.batch_isend_irecv
 
-    def count_halos(moves):
-        sent.extend(("halo", move.tensor.numel()) for move in moves if move.op is dist.isend)
-        return batch(moves)
+    def count(moves):
+        sent.extend(move.tensor.numel() for move in moves if move.op is dist.isend)
+        return exchange(moves)
 
-    def count_sums(tensor, *rest):
-        sent.append(("sum", tensor.numel()))
-        return reduce(tensor, *rest)
-
-    with mock.patch.multiple(dist, batch_isend_irecv=count_halos, all_reduce=count_sums):
+    with mock.patch.object(dist, "batch_isend_irecv", count):
         imaging.depth_from_costs(
             rand(4, 2, 9), 0.2, sigma=1.0, tol=0, max_iter=20, group=group,
             callback=lambda _: marks.append(len(sent)),
@@ -266,9 +263,8 @@ def test_the_triton_sweeps_equal_one_process(launch, tmp_path):
 def test_an_iteration_sends_one_halo_to_each_neighbour_and_one_sum(ranks):
     for rank, neighbours in zip(ranks, [1, *[2] * (len(ranks) - 2), 1], strict=True):
         # Two rows of 4 labels by 9 columns. A check adds the sizes of the vectors, and whether to stop.
-        assert [size for kind, size in rank["traffic"] if kind == "halo"] == [2 * 4 * 9] * 10 * neighbours
-        sums = [size for kind, size in rank["traffic"] if kind == "sum"]
-        assert (len(sums), max(sums)) == (10 + 2, 16)
+        others = len(ranks) - 1
+        assert Counter(rank["traffic"]) == {2 * 4 * 9: 10 * neighbours, 16: 11 * others, 2: others}
 
 
 def test_a_fault_on_one_rank_raises_on_all(ranks):
