@@ -10,7 +10,6 @@ the machine's cores allow.
 import argparse
 import os
 import resource
-import statistics
 import sys
 import tempfile
 import time
@@ -23,10 +22,9 @@ import torch
 import torch.distributed as dist
 
 from alia_torch import ConvergenceWarning, imaging
-from experiments.datasets import StereoPair, stereo_pairs
+from experiments.stereo_quality import Scene, scenes
 
 RANKS = 2
-ONE, TWO, HALVES = "one rank", "two ranks", "two halves, unconnected"
 
 
 class Run(NamedTuple):
@@ -36,12 +34,14 @@ class Run(NamedTuple):
     energy: float
 
 
-def solve(pair: StereoPair, iterations: int, group: Any = None) -> Run:
+def solve(scene: Scene, iterations: int, group: Any = None) -> Run:
     checks: list[float] = []
     start = time.perf_counter()
     # A tolerance out of reach, so that every check computes the gap, as it does in use.
     result = imaging.estimate_depth(
-        *pair,
+        scene.left,
+        scene.right,
+        scene.max_disparity,
         tol=1e-12,
         max_iter=iterations,
         group=group,
@@ -61,68 +61,55 @@ def from_all(value: Any) -> list[Any]:
     return values
 
 
-def measure(rank: int, store: str, pair: StereoPair, iterations: int, repeats: int) -> None:
+def measure(rank: int, store: str, scene: Scene, iterations: int, repeats: int) -> None:
     torch.set_num_threads(1)
     warnings.simplefilter("ignore", ConvergenceWarning)
     dist.init_process_group("gloo", init_method=store, rank=rank, world_size=RANKS)
-    left, right = (view.tensor_split(RANKS, -2)[rank] for view in (pair.left, pair.right))
-    half = pair._replace(left=left, right=right)
+    left, right = (view.tensor_split(RANKS, -2)[rank] for view in (scene.left, scene.right))
+    half = scene._replace(left=left, right=right)
     # Loads the kernels, whose memory is not the solver's.
-    solve(pair._replace(left=left[:, :5], right=right[:, :5]), 20, dist.group.WORLD)
+    solve(scene._replace(left=left[:, :5], right=right[:, :5]), 20, dist.group.WORLD)
     idle = psutil.Process().memory_info().rss
 
-    runs: dict[str, list[Run]] = {ONE: [], TWO: [], HALVES: []}
-    peaks: dict[str, int] = {}
-    for _ in range(repeats):
-        # The peak never falls, so the smaller job goes first.
+    for turn in range(repeats):
+        # A process's peak never falls, so the smaller job goes first, and only the first turn shows memory.
         dist.barrier()
-        runs[TWO].append(max(from_all(solve(half, iterations, dist.group.WORLD))))
-        peaks.setdefault(TWO, max(from_all(peak_bytes() - idle)))
+        two = max(from_all(solve(half, iterations, dist.group.WORLD)))
+        part = max(from_all(peak_bytes() - idle))
         if rank == 0:
-            runs[ONE].append(solve(pair, iterations))
-            peaks.setdefault(ONE, peak_bytes() - idle)
+            one, whole = solve(scene, iterations), peak_bytes() - idle
+            report("one rank", one, one, f"{one.energy:.6g}", "" if turn else f"{whole / 1e6:.0f}")
+            memory = "" if turn else f"{part / 1e6:.0f} ({part / whole:.2f})"
+            report("two ranks", two, one, f"{two.energy:.6g}", memory)
         dist.barrier()
-        runs[HALVES].append(max(from_all(solve(half, iterations))))
+        halves = max(from_all(solve(half, iterations)))
+        if rank == 0:
+            report("two halves, unconnected", halves, one, "", "")
     dist.destroy_process_group()
-    if rank == 0:
-        report(runs, peaks)
 
 
-def report(runs: dict[str, list[Run]], peaks: dict[str, int]) -> None:
-    """Medians, and for each speed-up the range over the turns."""
-
-    def column(name: str, field: str, unit: float) -> str:
-        own, one = ([getattr(run, field) for run in runs[layout]] for layout in (name, ONE))
-        gains = [a / b for a, b in zip(one, own, strict=True)]
-        gain = f"{statistics.median(gains):.2f} ({min(gains):.2f} to {max(gains):.2f})"
-        return f"{statistics.median(own) / unit:.1f} | {gain}"
-
-    print("| | energy | s | speed-up | ms an iteration | speed-up | MB a rank | share |")
-    print("|---" * 8 + "|")
-    for name, (run, *_) in runs.items():
-        energy = memory = share = ""
-        if name in peaks:
-            energy, memory = f"{run.energy:.6g}", f"{peaks[name] / 1e6:.0f}"
-            share = f"{peaks[name] / peaks[ONE]:.2f}"
-        times = column(name, "seconds", 1), column(name, "per_iteration", 1e-3)
-        print("|", " | ".join([name, energy, *times, memory, share]), "|")
+def report(name: str, run: Run, one: Run, energy: str, memory: str) -> None:
+    each = f"{1e3 * run.per_iteration:.1f} | {one.per_iteration / run.per_iteration:.2f}"
+    total = f"{run.seconds:.1f} | {one.seconds / run.seconds:.2f}"
+    print(f"| {name} | {each} | {total} | {memory} | {energy} |", flush=True)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--data", type=Path, help="the folder of public data sets")
-    parser.add_argument("--iterations", type=int, default=60, help="of each solve (default: 60)")
-    parser.add_argument("--repeats", type=int, default=3, help="turns of each layout (default: 3)")
+    parser.add_argument("--iterations", type=int, default=40, help="of each solve (default: 40)")
+    parser.add_argument("--repeats", type=int, default=1, help="turns of each layout (default: 1)")
     args = parser.parse_args()
     if args.iterations < 20 or args.repeats < 1:
         parser.error("it takes at least 20 iterations and one turn")
-    name = "motorcycle" if args.data is None else "teddy"
-    left, right, largest = stereo_pairs(args.data)[name]
-    print(f"{name}: {left.shape[-1]}x{left.shape[-2]}, {largest + 1} labels, float32", flush=True)
+    scene = next(scene for scene in scenes(args.data) if scene.name in ("teddy", "motorcycle"))
+    height, width = scene.left.shape[-2:]
+    print(f"{scene.name}: {width}x{height}, {scene.max_disparity + 1} labels, {args.iterations} iterations\n")
+    print("| | ms an iteration | speed-up | s with set-up | speed-up | MB a rank | energy |")
+    print("|---" * 7 + "|", flush=True)
     os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
     with tempfile.TemporaryDirectory() as folder:
-        pair = StereoPair(left.float(), right.float(), largest)
-        arguments = Path(folder, "store").as_uri(), pair, args.iterations, args.repeats
+        arguments = Path(folder, "store").as_uri(), scene, args.iterations, args.repeats
         torch.multiprocessing.spawn(measure, arguments, RANKS)
 
 

@@ -84,7 +84,11 @@ class Depth(Job):
         return {"left": left, "right": right, "max_disparity": self.largest, **weight}
 
     def recipe(self, **keywords: Any) -> Reconstruction:
-        return depth_from_costs(**keywords) if self.right is None else estimate_depth(**keywords)
+        if self.right is None:
+            return depth_from_costs(**keywords)
+        if not self.args.quiet:
+            note("matching the views; a first run also compiles the kernels")
+        return estimate_depth(**keywords)
 
     @property
     def png_scale(self) -> float:
