@@ -61,7 +61,8 @@ class Batch(NamedTuple):
 class Run(NamedTuple):
     forward: float
     backward: float
-    gradients: tuple[Tensor, ...]
+    gradients: Tensor
+    """In the image and in the weights, as (items, 2, H, W)."""
 
     @property
     def seconds(self) -> float:
@@ -83,7 +84,7 @@ def run(layer: Layer, batch: Batch) -> Run:
     x = layer(*inputs)
     solved = time.perf_counter()
     gradients = torch.autograd.grad(x, inputs, batch.cotangent.to(x.dtype))
-    return Run(solved - began, time.perf_counter() - solved, gradients)
+    return Run(solved - began, time.perf_counter() - solved, torch.cat(gradients, 1))
 
 
 def alia_layer(
@@ -124,8 +125,8 @@ def peer_layers(size: int, order: int) -> Iterator[tuple[str, Layer]]:
     return ((name, partial(solve, settings=settings)) for name, settings in PEER_SETTINGS.items())
 
 
-def true_gradients(batch: Batch, order: int, step: float = 1e-6) -> tuple[Tensor, ...]:
-    """Both gradients in full, from one central difference of Clarabel's solutions.
+def by_differences(batch: Batch, order: int, step: float) -> Tensor:
+    """Both gradients in full, as (items, 2, H, W), from one central difference of Clarabel's solutions.
 
     The optimal value has the slopes noisy − x in the image and |Dx| in the weights. Its Hessian is symmetric,
     so the gradients of ⟨g, x⟩ are the derivatives of x and of −|Dx| as the image moves along g.
@@ -144,12 +145,21 @@ def true_gradients(batch: Batch, order: int, step: float = 1e-6) -> tuple[Tensor
         (solve(noisy + step * g, weight) - solve(noisy - step * g, weight)) / (2 * step)
         for noisy, weight, g in zip(*(v[:, 0].double().numpy() for v in batch), strict=True)
     ]
-    return torch.tensor(np.stack(slopes)).split(1, 1)
+    return torch.tensor(np.stack(slopes))
 
 
-def error(gradients: tuple[Tensor, ...], truth: tuple[Tensor, ...]) -> float:
+def true_gradients(batch: Batch, order: int) -> Tensor:
+    """NaN for an item so near a kink that two steps disagree. It has no gradient to be scored against."""
+    coarse, fine = (by_differences(batch, order, step) for step in (1e-5, 1e-6))
+    smooth = (coarse - fine).flatten(1).norm(dim=1) < 1e-3 * fine.flatten(1).norm(dim=1)
+    return torch.where(smooth[:, None, None, None], fine, torch.nan)
+
+
+def error(gradients: Tensor, truth: Tensor) -> float:
     """The larger of the relative errors in the image and in the weights."""
-    return max(float((a - b).norm() / b.norm()) for a, b in zip(gradients, truth, strict=True))
+    known = truth.isfinite().flatten(1).all(1)
+    wrong, size = (v[known].square().sum((0, 2, 3)).sqrt() for v in (gradients - truth, truth))
+    return float((wrong / size).max())
 
 
 def best_run(layer: Layer, batch: Batch) -> Run:
@@ -165,6 +175,7 @@ def speed(items: int = 16, size: int = 32) -> None:
     first = Batch(*(v[:1] for v in batch))
     for order, kind in (2, "isotropic"), (1, "anisotropic"):
         truth, ours = true_gradients(batch, order), []
+        print(f"\nErrors are over {int(truth[:, 0, 0, 0].isfinite().sum())} of the {items} problems.")
         print(f"\n| {kind} TV | forward | backward | gradient error | ALiA at no more error |")
         print("|---" * 5 + "|")
         for dtype, tol in SETTINGS:

@@ -166,7 +166,7 @@ class Recording(Eager):
             lengths = [model.spread(reach, j) for j in range(model.blocks)]
             there = model.gradient([z[j] + v[j] * roots[j] * lengths[j] for j in range(model.blocks)], z)
             return [
-                0 * v[j] if a is None else (a - b) * roots[j] / lengths[j]
+                0 * v[j] if a is None or b is None else (a - b) * roots[j] / lengths[j]
                 for j, (a, b) in enumerate(zip(there, slopes, strict=True))
             ]
 

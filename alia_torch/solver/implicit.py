@@ -169,7 +169,7 @@ class _AdjointSystem:
         columns = model.tensor(self.columns).split(1, 1)
         self.whole = torch.cat([c.expand(-1, n) for c, n in zip(columns, self.widths, strict=True)], 1)
         x, error, iterations = self._refine(right)
-        self._warn(*(values.flatten().cpu().numpy() for values in (unit > 0, error)), iterations)
+        self._warn((unit > 0).flatten().cpu().numpy(), error.flatten().cpu().numpy(), iterations)
         parts = self._split(x * unit)
         return [part if k < model.blocks else part * self.scales[k] for k, part in enumerate(parts)]
 

@@ -5,7 +5,8 @@ They are recorded during the forward pass: by the backward pass, a closure may r
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -24,7 +25,8 @@ _MOST_FACTORED = 600_000
 _LEAST_SLOPE = 1e-8
 
 
-class LocalJacobian(NamedTuple):
+@dataclass(frozen=True)
+class LocalJacobian:
     """diag(across) + along·alongᵀ for each group of entries along `axes`."""
 
     across: Tensor
@@ -123,7 +125,7 @@ def eliminate(model: Model, D: Any, jacobians: Sequence[Map], scales: Array, rig
     from scipy.sparse.linalg import splu
 
     solution = torch.zeros_like(right)
-    for item in np.flatnonzero(right.any(1).numpy()):
+    for item in np.flatnonzero(right.any(1).numpy()).tolist():
         t1, t2, weight = scales[item]
         g1, g2, h = np.split(right[item].double().numpy(), np.cumsum(D.shape[::-1]))
         C1, C2 = (_stiffness(model, J, j, item) / scales[item, j] for j, J in enumerate(jacobians))

@@ -82,7 +82,7 @@ def require_followed(model: Model, z: Blocks) -> None:
             _require("the gradient of a Smooth term", lambda v, b=blocks: model.gradient(v)[b], model, points)
 
 
-def _require(name: str, part: Callable[..., list[Any]], model: Model, points: Blocks) -> None:
+def _require(name: str, part: Callable[..., Any], model: Model, points: Blocks) -> None:
     outputs = part(points)
     tracked = [output.real.sum() for output in outputs if output.requires_grad]
     if tracked:

@@ -271,13 +271,8 @@ def test_gradcheck_of_the_imaging_recipes(recipe):
             return imaging.deblur(image, kernel, weight, **TIGHT).image
         if recipe == "inpaint":
             return imaging.inpaint(image, torch.arange(12).reshape(3, 4) != 5, weight, **TIGHT).image
-        if recipe == "tgv":
-            # Each solve from scratch would take thousands of iterations.
-            starts.append(imaging.denoise(image, weight, regularizer="tgv", init=starts[-1], **TIGHT))
-            return starts[-1].image
-        return imaging.denoise(image, weight, **TIGHT).image
+        return imaging.denoise(image, weight, regularizer="tgv" if recipe == "tgv" else "tv", **TIGHT).image
 
-    starts = [None]
     inputs = normal(2, 2, 3, 4), leaf(0.1 + torch.rand(2, 1, 3, 4) / 10), leaf([[0.1, 0.7, 0.2]])
     assert gradcheck(solve, inputs, fast_mode=True)
 

@@ -259,9 +259,9 @@ def test_a_second_derivative_raises():
         grad(slope, layer.norm.weight)
 
 
-def test_vmap_and_forward_mode_raise():
+def test_function_transforms_and_forward_mode_raise():
     with pytest.raises(NotImplementedError, match="batch axis"):
-        torch.vmap(Smoother())(STEP[None])
+        torch.func.grad(lambda y: Smoother()(y)[0])(STEP)
     with forward_ad.dual_level(), pytest.raises(NotImplementedError, match="forward-mode"):
         Smoother()(STEP)
 
