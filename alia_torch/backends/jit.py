@@ -1,6 +1,5 @@
 """Numba, set up the way every CPU kernel here uses it."""
 
-import math
 import zlib
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -8,10 +7,8 @@ from typing import Any
 
 import numba
 import numpy as np
-import torch
 from numba import types
 from numba.extending import intrinsic
-from torch import Tensor
 
 from alia_torch.backends import rule
 from alia_torch.backends.model import Array
@@ -86,11 +83,3 @@ def pointer(_: Any, like: Any, address: Any, offset: Any) -> Any:
         return builder.gep(builder.inttoptr(given[1], context.get_value_type(kind)), [given[2]])
 
     return kind(like, types.int64, types.int64), generate
-
-
-def flat(tensor: Tensor, items: int) -> Array:
-    """A CPU tensor as contiguous real (items, entries), sharing its memory where that is possible."""
-    if tensor.is_complex():
-        tensor = torch.view_as_real(tensor.resolve_conj())
-    array = tensor.numpy(force=True) if tensor.requires_grad or tensor.is_neg() else tensor.numpy()
-    return np.ascontiguousarray(array).reshape(items, math.prod(array.shape) // items)

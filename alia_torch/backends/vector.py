@@ -1,5 +1,12 @@
-"""Any problem on the CPU: torch runs the operators and proxes, and compiled loops do all between them."""
+"""Any problem on the CPU: torch runs the operators and proxes, and compiled loops do all between them.
 
+The loops take the addresses of contiguous tensors, as `items` runs of `size` reals. Turning tensors into
+arrays and back would cost a small problem more than its own operators do. Address 0 is an absent term.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -7,91 +14,124 @@ import torch
 from torch import Tensor
 
 from alia_torch.backends.eager import Eager, Iterate, merge
-from alia_torch.backends.jit import advance, flat, kernel
-from alia_torch.backends.model import Array
+from alia_torch.backends.jit import advance, kernel, pointer, reuse_freed_memory
+from alia_torch.backends.model import Array, Blocks
 from alia_torch.backends.rule import HEADER, PER_BLOCK, PER_ROW, TRIAL
 
-# In these kernels an array with no columns stands for a term that is absent.
+# From this many bytes on, NumPy asks for huge pages, which are far quicker to get than torch's small ones.
+_HUGE = 2**22
 
 
 @kernel
-def _descend(table: Array, block: int, z: Array, slope: Array, pull: Array, push: Array, sign: int) -> Any:
-    """pull⁺ = pull + γ·push, and the argument of the prox, z − γT(sign·pull⁺ + slope)."""
-    pulled, v = np.empty_like(z), np.empty_like(z)
-    real = z.dtype.type
-    for n in range(len(z)):
+def _descend(
+    like: Array, size: int, table: Array, block: int, sign: int,
+    z_at: int, slope_at: int, pull_at: int, push_at: int, pulled_at: int, v_at: int,
+) -> None:  # fmt: skip
+    """pull⁺ = pull + γ·push, and the argument of the prox, v = z − γT(sign·pull⁺ + slope)."""
+    real = like.dtype.type
+    for n in range(len(table)):
         gamma, length = real(table[n, TRIAL]), real(table[n, TRIAL] * table[n, HEADER + block])
-        signed = real(sign * length)
-        for k in range(z.shape[1]):
-            pulled[n, k] = pull[n, k] + gamma * push[n, k]
-        if slope.shape[1]:
-            for k in range(z.shape[1]):
-                v[n, k] = z[n, k] - (signed * pulled[n, k] + length * slope[n, k])
+        signed, first = real(sign * length), n * size
+        z, slope, v = pointer(like, z_at, first), pointer(like, slope_at, first), pointer(like, v_at, first)
+        pull, push = pointer(like, pull_at, first), pointer(like, push_at, first)
+        pulled = pointer(like, pulled_at, first)
+        for k in range(size):
+            pulled[k] = pull[k] + gamma * push[k]
+        if slope_at:
+            for k in range(size):
+                v[k] = z[k] - (signed * pulled[k] + length * slope[k])
         else:
-            for k in range(z.shape[1]):
-                v[n, k] = z[n, k] - signed * pulled[n, k]
-    return pulled, v
+            for k in range(size):
+                v[k] = z[k] - signed * pulled[k]
 
 
 @kernel
 def _redirect(
-    table: Array, column: int, theta: float, image: Array, slack: Array, c: Array, before: Array, sums: Array
-) -> Any:
+    like: Array, size: int, table: Array, column: int, theta: float, sums: Array,
+    image_at: int, slack_at: int, c_at: int, before_at: int, residual_at: int, direction_at: int,
+) -> None:  # fmt: skip
     """r⁺ = image − slack − c and d⁺ = W(r⁺ + θ(r⁺ − r)), with their squares in `sums`."""
-    residual, direction = np.empty_like(image), np.empty_like(image)
-    real = image.dtype.type
-    for n in range(len(image)):
-        weight, ahead = real(table[n, column]), real(theta)
+    real = like.dtype.type
+    for n in range(len(table)):
+        weight, ahead, first = real(table[n, column]), real(theta), n * size
+        image, slack = pointer(like, image_at, first), pointer(like, slack_at, first)
+        c, before = pointer(like, c_at, first), pointer(like, before_at, first)
+        residual, direction = pointer(like, residual_at, first), pointer(like, direction_at, first)
         dd = rr = 0.0
-        for k in range(image.shape[1]):
-            r = image[n, k]
-            if slack.shape[1]:
-                r -= slack[n, k]
-            if c.shape[1]:
-                r -= c[n, k]
-            d = weight * (r + ahead * (r - before[n, k]))
-            residual[n, k], direction[n, k] = r, d
+        for k in range(size):
+            r = image[k]
+            if slack_at:
+                r -= slack[k]
+            if c_at:
+                r -= c[k]
+            d = weight * (r + ahead * (r - before[k]))
+            residual[k], direction[k] = r, d
             dd += np.float64(d) * d
             rr += np.float64(r) * r
         sums[n, 0], sums[n, 1] = dd, rr
-    return residual, direction
 
 
 @kernel
 def _multiply(
-    z: Array, old: Array, slope: Array, old_slope: Array, push: Array, sign: int, sums: Array
-) -> None:
+    like: Array, size: int, sign: int, sums: Array,
+    z_at: int, old_at: int, slope_at: int, old_slope_at: int, push_at: int,
+) -> None:  # fmt: skip
     """The products of one block, in the order that `rule` lists."""
-    for n in range(len(z)):
+    for n in range(len(sums)):
+        first = n * size
+        z, old, push = pointer(like, z_at, first), pointer(like, old_at, first), pointer(like, push_at, first)
+        slope, old_slope = pointer(like, slope_at, first), pointer(like, old_slope_at, first)
         pp = pm = pb = mm = mb = bb = ss = 0.0
-        for k in range(z.shape[1]):
-            p, move = np.float64(push[n, k]), np.float64(z[n, k] - old[n, k])
+        for k in range(size):
+            p, move = np.float64(push[k]), np.float64(z[k] - old[k])
             pp += p * p
             pm += p * move
             mm += move * move
-            if slope.shape[1]:
-                bend = np.float64(slope[n, k] - old_slope[n, k])
+            if slope_at:
+                bend = np.float64(slope[k] - old_slope[k])
                 pb += p * bend
                 mb += move * bend
                 bb += bend * bend
-                ss += np.float64(slope[n, k]) * slope[n, k]
+                ss += np.float64(slope[k]) * slope[k]
         sums[n, 0], sums[n, 1], sums[n, 2], sums[n, 3] = pp, sign * pm, sign * pb, mm
         sums[n, 4], sums[n, 5], sums[n, 6] = mb, bb, ss
 
 
 @kernel
-def average(v: Array, mean: Array, out: Array, share: Array, sums: Array) -> None:
+def _average(like: Array, size: int, share: Array, sums: Array, v_at: int, mean_at: int, out_at: int) -> None:
     """out = mean + share·(v − mean), with ‖v‖² and ‖v − out‖² in `sums`."""
-    for n in range(len(v)):
-        part = v.dtype.type(share[n])
-        size = spread = 0.0
-        for k in range(v.shape[1]):
-            moved = mean[n, k] + part * (v[n, k] - mean[n, k])
-            out[n, k] = moved
-            away = np.float64(v[n, k] - moved)
-            size += np.float64(v[n, k]) * v[n, k]
+    for n in range(len(share)):
+        part, first = like.dtype.type(share[n]), n * size
+        v, mean, out = pointer(like, v_at, first), pointer(like, mean_at, first), pointer(like, out_at, first)
+        square = spread = 0.0
+        for k in range(size):
+            value = v[k]
+            moved = mean[k] + part * (value - mean[k])
+            out[k] = moved
+            away = np.float64(value - moved)
+            square += np.float64(value) * value
             spread += away * away
-        sums[n, 0], sums[n, 1] = size, spread
+        sums[n, 0], sums[n, 1] = square, spread
+
+
+def _laid_out(tensor: Tensor) -> Tensor:
+    """The tensor, with its values one after another in memory."""
+    if not tensor.is_cpu:
+        raise ValueError(f"a part of a problem on the CPU returned a tensor on {tensor.device}")
+    if tensor.is_conj() or tensor.is_neg():
+        tensor = tensor.resolve_conj().resolve_neg()
+    return tensor.contiguous()
+
+
+def _at(tensor: Tensor | None) -> int:
+    return 0 if tensor is None else tensor.data_ptr()
+
+
+def _allocator(shape: tuple[int, ...], dtype: torch.dtype) -> Callable[[], Tensor]:
+    if math.prod(shape) * dtype.itemsize < _HUGE:
+        return partial(torch.empty_like, torch.empty(shape, dtype=dtype, device="cpu"))
+    kind = torch.empty(0, dtype=dtype, device="cpu").numpy().dtype
+    return lambda: torch.from_numpy(np.empty(shape, kind))
 
 
 class Vector(Eager):
@@ -102,114 +142,95 @@ class Vector(Eager):
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         model, rule = self.model, self.rule
-        self._absent = flat(torch.empty(model.items, 0, dtype=model.real), model.items)
+        blocks = list(zip(model.shapes, model.dtypes, strict=True))
+        self._like = np.empty(0, np.float32 if model.real is torch.float32 else np.float64)
+        self._sizes = [math.prod(shape) // model.items * (1 + dtype.is_complex) for shape, dtype in blocks]
+        self._new = [_allocator(*block) for block in blocks]
+        reuse_freed_memory(model.items * max(self._sizes) * self._like.itemsize)
         self._c = [
-            self._flat(None if c is None else model.conform(model.zeros(i) + c, i))
+            None if c is None else _laid_out(model.conform(model.zeros(i) + c, i))
             for i, c in enumerate(model.form.c, model.blocks)
         ]
         self._products = np.zeros((model.items, rule.columns - rule.products))
         starts = np.cumsum([PER_BLOCK] * model.blocks + [PER_ROW] * model.rows)[:-1]
         self._sums = np.split(self._products, starts, axis=1)
         self._accepted = np.zeros(model.items, dtype=bool)
-        self._views = [
-            (tuple(shape), np.result_type(self._absent, np.complex64) if dtype.is_complex else None)
-            for shape, dtype in zip(model.shapes, model.dtypes, strict=True)
-        ]
-
-    def _flat(self, tensor: Tensor | None) -> Array:
-        return self._absent if tensor is None else flat(tensor, self.model.items)
-
-    def _tensor(self, array: Array, index: int) -> Tensor:
-        shape, complex_type = self._views[index]
-        return torch.from_numpy((array if complex_type is None else array.view(complex_type)).reshape(shape))
 
     def _total(self, sums: Array) -> Array:
         # For a small problem the way through torch would be a good part of an iteration.
         return sums if self.model.shard.alone else self.model.total(torch.from_numpy(sums)).numpy()
 
-    def _as_arrays(self, iterate: Iterate) -> list[list[Array]]:
-        return [[self._flat(tensor) for tensor in part] for part in iterate]
-
-    def _as_iterate(self, arrays: list[list[Array]]) -> Iterate:
-        rows = self.model.blocks
-        parts: list[Any] = [
-            [None if a is self._absent else self._tensor(a, i) for i, a in enumerate(part, first)]
-            for part, first in zip(arrays, (0, 0, rows, rows, rows, 0, 0), strict=True)
-        ]
-        return Iterate(*parts)
+    def _readable(self, blocks: list[Any], first: int = 0) -> list[Any]:
+        """Blocks from elsewhere, made safe for the loops, which trust their shapes and dtypes."""
+        return [t if t is None else _laid_out(self.model.conform(t, i)) for i, t in enumerate(blocks, first)]
 
     def _run(self, iterations: int) -> None:
-        model, primal = self.model, self.iterate.primal
-        old = self._as_arrays(self.iterate)
-        del self.iterate
+        model, rows = self.model, self.model.blocks
+        checked = False
         for _ in range(iterations):
-            moved, new = self._step(primal, old)
+            if not checked:
+                self.iterate = Iterate(*map(self._readable, self.iterate, (0, 0, rows, rows, rows, 0, 0)))
+            new = self._step(self.iterate)
             count = advance(self.table, self._total(self._products), self._accepted, *self.rule)
-            if count == model.items:
-                primal, old = moved, new
+            checked = count == model.items
+            if checked:
+                self.iterate = new
             elif count:
-                mixed = merge(model, torch.from_numpy(self._accepted), *map(self._as_iterate, (new, old)))
-                primal, old = mixed.primal, self._as_arrays(mixed)
-        self.iterate = self._as_iterate(old)
+                self.iterate = merge(model, torch.from_numpy(self._accepted), new, self.iterate)
 
-    def _step(self, safe: list[Tensor], old: list[list[Array]]) -> tuple[list[Tensor], list[list[Array]]]:
-        """`eager.step`, on an iterate held as arrays. Also returns the new z as tensors."""
-        model, table, sums, absent = self.model, self.table, self._sums, self._absent
-        blocks, explicit = model.blocks, model.explicit
+    def _step(self, old: Iterate) -> Iterate:
+        """`eager.step`, which leaves its products in `_products`."""
+        model, table, like, sizes, sums = self.model, self.table, self._like, self._sizes, self._sums
+        blocks, explicit, slack = model.blocks, model.explicit, model.form.slack
         z, slope, u, r, d, pull, push = old
-        new: list[list[Array]] = [[], [], [], [], [], [], []]
-        z_new, slope_new, u_new, r_new, d_new, pull_new, push_new = new
 
-        primal = []
+        primal: Blocks = []
+        # A slack block's pull is −u, so its descent updates u too.
+        pulls, pushes, pulled = pull + u, push + d, []
         for j in range(blocks):
-            if j < explicit:
-                pulled, v = _descend(table, j, z[j], slope[j], pull[j], push[j], 1)
-                pull_new.append(pulled)
-            else:
-                pulled, v = _descend(table, j, z[j], slope[j], u[j - explicit], d[j - explicit], -1)
-                u_new.append(pulled)
-            if model.proxes[j] is None:
-                primal.append(self._tensor(v, j))
-                z_new.append(v)
-                continue
-            if model.items == 1:
-                length = table.item(TRIAL) * table.item(HEADER + j)
-            else:
-                length = model.spread(table[:, TRIAL] * table[:, HEADER + j], j)
-            primal.append(model.prox(self._tensor(v, j), length, j))
-            z_new.append(self._flat(primal[j]))
-        slope_new += map(self._flat, model.gradient(primal, safe)) if model.smooth else slope
+            pulled.append(self._new[j]())
+            v = self._new[j]()
+            _descend(
+                like, sizes[j], table, j, 1 if j < explicit else -1, z[j].data_ptr(), _at(slope[j]),
+                pulls[j].data_ptr(), pushes[j].data_ptr(), pulled[j].data_ptr(), v.data_ptr(),
+            )  # fmt: skip
+            if model.proxes[j] is not None:
+                if model.items == 1:
+                    length = table.item(TRIAL) * table.item(HEADER + j)
+                else:
+                    length = model.spread(table[:, TRIAL] * table[:, HEADER + j], j)
+                v = _laid_out(model.prox(v, length, j))
+            primal.append(v)
+        slopes = (
+            [g if g is None else _laid_out(g) for g in model.gradient(primal, z)] if model.smooth else slope
+        )
 
-        direction = []
-        for i in range(model.rows):
-            if not model.form.slack:
-                u_new.append(u[i] + table[:, TRIAL, None].astype(u[i].dtype) * d[i])
-            image, slack = (
-                self._flat(model.apply(primal, i)),
-                z_new[explicit + i] if model.form.slack else absent,
-            )
-            residual, ahead = _redirect(
-                table, HEADER + blocks + i, self.rule.theta, image, slack, self._c[i], r[i], sums[blocks + i]
-            )
-            r_new.append(residual)
-            d_new.append(ahead)
-            direction.append(self._tensor(ahead, blocks + i))
+        dual, residual, direction = pulled[explicit:], [], []
+        for i, index in enumerate(range(blocks, blocks + model.rows)):
+            if not slack:
+                dual.append(u[i] + d[i] * model.spread(table[:, TRIAL], index))
+            image = _laid_out(model.apply(primal, i))
+            residual.append(self._new[index]())
+            direction.append(self._new[index]())
+            _redirect(
+                like, sizes[index], table, HEADER + index, self.rule.theta, sums[index], image.data_ptr(),
+                primal[explicit + i].data_ptr() if slack else 0, _at(self._c[i]), r[i].data_ptr(),
+                residual[i].data_ptr(), direction[i].data_ptr(),
+            )  # fmt: skip
 
+        pushed = [_laid_out(model.adjoint(direction, j)) for j in range(explicit)]
+        pushes = pushed + direction
         for j in range(blocks):
-            if j < explicit:
-                push_new.append(self._flat(model.adjoint(direction, j)))
-                _multiply(z_new[j], z[j], slope_new[j], slope[j], push_new[j], 1, sums[j])
-            else:
-                _multiply(z_new[j], z[j], slope_new[j], slope[j], d_new[j - explicit], -1, sums[j])
-        return primal, new
+            _multiply(
+                like, sizes[j], 1 if j < explicit else -1, sums[j],
+                primal[j].data_ptr(), z[j].data_ptr(), _at(slopes[j]), _at(slope[j]), pushes[j].data_ptr(),
+            )  # fmt: skip
+        return Iterate(primal, slopes, dual, residual, direction, pulled[:explicit], pushed)
 
     def measure(self, share: Array) -> tuple[Array, Array]:
-        point = self.iterate.primal + self.iterate.dual
-        sums, means = np.empty((len(point), self.model.items, 2)), []
-        for index, (v, mean) in enumerate(zip(point, self.mean, strict=True)):
-            values = self._flat(v)
-            out = np.empty_like(values)
-            average(values, self._flat(mean), out, share, sums[index])
-            means.append(self._tensor(out, index))
+        point = self._readable(self.iterate.primal + self.iterate.dual)
+        sums, means = np.empty((len(point), self.model.items, 2)), [new() for new in self._new]
+        for index, blocks in enumerate(zip(point, self._readable(self.mean), means, strict=True)):
+            _average(self._like, self._sizes[index], share, sums[index], *map(Tensor.data_ptr, blocks))
         self.mean, sums = means, self._total(sums)
         return sums[:, :, 0].T, sums[:, :, 1].T
