@@ -73,7 +73,10 @@ def _noise_variance(scene: Tensor, spectra: Tensor) -> Tensor:
     pixels = scene.flatten(-2)
     residual = pixels - spectra @ (torch.linalg.pinv(spectra) @ pixels)
     freedom = (len(spectra) - torch.linalg.matrix_rank(spectra)).clamp(min=1)
-    return (residual.square().sum(-2).mean(-1) / freedom)[..., None, None, None, None]
+    variance = residual.square().sum(-2).mean(-1) / freedom
+    # Penalties that drown in the rounding of the data term change nothing, and would stall the solve.
+    rounding = 10 * torch.finfo(scene.dtype).eps * pixels.norm(dim=-2).square().mean(-1) / len(spectra)
+    return torch.where(variance > rounding, variance, 0)[..., None, None, None, None]
 
 
 def _mean_inverse_singular_value(fit: Tensor) -> Tensor:

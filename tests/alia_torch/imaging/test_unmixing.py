@@ -57,6 +57,15 @@ def test_doubles_take_about_as_many_iterations_as_singles():
     torch.testing.assert_close(double.image.float(), single.image, rtol=0, atol=1e-3)
 
 
+@pytest.mark.parametrize("noise", [0, 1e-4])
+def test_a_scene_with_next_to_no_noise_converges_in_float32(noise):
+    spectra, truth = torch.rand(50, 5), torch.rand(5, 12, 12) * (torch.rand(5, 12, 12) > 0.4)
+    image = torch.einsum("bn,nhw->bhw", spectra, truth) + noise * torch.randn(50, 12, 12)
+    result = imaging.unmix(image, spectra, max_iter=500)
+    assert result.converged.all()
+    torch.testing.assert_close(result.image, truth, rtol=0, atol=1e-3)
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [
