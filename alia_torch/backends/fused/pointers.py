@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 from numba import types
-from numba.extending import register_jitable
+from numba.extending import models, register_jitable, register_model
 
 from alia_torch.backends.jit import primitive
 
@@ -18,6 +18,21 @@ Real = Any  # A float in the working precision.
 
 # The vectors are explicit, so no sum needs to be reordered.
 FASTMATH = {"contract"}
+
+
+class GridType(types.Record):
+    """The type of a `layout.Grid` in a kernel.
+
+    Symbols name a plain record by a counter. The kernels of two precisions, cached by two processes, could
+    then have one name, and a third process would run one in place of the other.
+    """
+
+    @property
+    def mangling_args(self) -> tuple[str, tuple[Any, ...]]:
+        return "Grid", (self.typeof("zero"),)
+
+
+register_model(GridType)(models.RecordModel)
 
 
 def part(function: Callable[..., Any]) -> Any:

@@ -22,7 +22,7 @@ from numba import types
 
 from alia_torch.backends import jit, rule
 from alia_torch.backends.fused.layout import Grid
-from alia_torch.backends.fused.pointers import FASTMATH
+from alia_torch.backends.fused.pointers import FASTMATH, GridType
 
 # Below this many entries for each thread, sharing the work saves nothing.
 LEAST_SHARE = 2**13
@@ -48,8 +48,10 @@ class Kernel:
 
     def address(self, record: np.dtype) -> int:
         if record not in self.compiled:
-            compiled = _compile(self._function, numba.from_dtype(record), *[types.int64] * 3)
-            self.compiled.setdefault(record, compiled)
+            plain = numba.from_dtype(record)
+            fields = [(name, field._asdict()) for name, field in plain.fields.items()]
+            grid = GridType(fields, plain.size, plain.aligned)
+            self.compiled.setdefault(record, _compile(self._function, grid, *[types.int64] * 3))
         return self.compiled[record].address
 
 

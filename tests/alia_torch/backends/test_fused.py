@@ -282,6 +282,13 @@ def test_a_second_process_compiles_nothing(threads):
     )
 
 
+def test_the_two_precisions_cannot_share_a_symbol_whichever_processes_cached_them():
+    for image in (rand(5, 5), rand(5, 5).float()):
+        denoised(image)
+    for record, kernel in sweep.sweep.compiled.items():
+        assert record["zero"].name in kernel.native_name
+
+
 def test_kernels_run_with_no_cache_folder_and_on_a_processor_with_no_masks(tmp_path):
     (tmp_path / "file").touch()
     in_a_new_process(
