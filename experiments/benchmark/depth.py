@@ -14,7 +14,7 @@ from experiments.benchmark.measure import Figure, Setting, bare_iterations, side
 from experiments.benchmark.race import Route, Watch
 
 # The dual step over the primal one.
-_RATIOS = (0.01, 0.003, 0.03, 0.001, 0.1)
+_RATIOS = (0.01, 0.03, 0.003)
 # Condat–Vũ is stopped when it has taken this many times as long as ALiA.
 _PATIENCE = 12
 

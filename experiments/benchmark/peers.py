@@ -19,7 +19,7 @@ from experiments.benchmark.race import EVERY, Route, Watch
 from experiments.benchmark.tasks import Restoration, transfer
 
 _LIBRARIES = ("deepinv", "pyproximal")
-_DEBLURRING_STEPS = (2.0, 3.0, 1.4)
+_DEBLURRING_STEPS = (1.4, 2.0, 1.0)
 
 
 def missing() -> list[str]:

@@ -52,8 +52,7 @@ def tuned(route: Route, gap: Callable[[Any], float], goal: float, patience: floa
     best = lap(route, route.steps[0], gap, goal, patience)
     for step in route.steps[1:]:
         other = lap(route, step, gap, goal, patience, best.iterations if best.reached else _MOST_ITERATIONS)
-        if other.reached or (not best.reached and other.gap < best.gap):
-            best = other
+        best = min(best, other, key=lambda one: (one.iterations if one.reached else math.inf, one.gap))
     return best
 
 

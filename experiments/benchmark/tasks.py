@@ -47,7 +47,8 @@ class Restoration:
     @cached_property
     def optimum(self) -> float:
         """A lower bound from the dual. With a blur there is none, so it is where a long solve settles."""
-        precise = Restoration(self.image.double(), self.weight, self.kernel)
+        # In single precision the dual is too noisy for this bound.
+        precise = Restoration(self.image.double(), self.weight) if self.kernel is None else self
         result, before = precise.solve(tol=0, max_iter=300), math.inf
         while result.state.iteration < _LONGEST_REFERENCE:
             result = precise.solve(tol=0, max_iter=result.state.iteration // 2, init=result)
