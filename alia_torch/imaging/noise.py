@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 MEDIAN_OF_ABS_NORMAL = 0.6745
+MEAN_OF_ABS_DIFFERENCE = 2 / math.sqrt(math.pi)  # between two standard normals
 
 
 def estimate_weight(image: Tensor, noise: str, axes: int) -> Tensor:
@@ -17,7 +18,9 @@ def estimate_weight(image: Tensor, noise: str, axes: int) -> Tensor:
     if noise == "impulse":
         weight = (0.45 + _impulse_share(image, axes)) * directions
     else:
-        weight = 0.75 * noise_level(image, axes) * directions
+        # Faint noise on a detailed picture wants far less smoothing than its level alone would give.
+        level = noise_level(image, axes)
+        weight = 0.9 * level * _noise_share(image, level, axes).square() * directions
     if noise == "poisson":
         # Near the data, the Kullback-Leibler term is the Gaussian one over the intensity.
         mean = image.flatten(-axes - 1).mean(-1)
@@ -42,6 +45,13 @@ def noise_level(image: Tensor, axes: int = 2) -> Tensor:
     # Saturated and padded areas are exactly flat, and say nothing of the noise elsewhere.
     median = size.masked_fill(size == 0, torch.nan).nanmedian(-1).values.nan_to_num(0)
     return median / MEDIAN_OF_ABS_NORMAL
+
+
+def _noise_share(image: Tensor, level: Tensor, axes: int) -> Tensor:
+    """The share of the mean difference between neighbours that noise of this level accounts for."""
+    dims = [dim for dim in range(-axes, 0) if image.shape[dim] > 1]
+    mean = torch.stack([image.diff(dim=dim).abs_().flatten(-axes - 1).mean(-1) for dim in dims]).mean(0)
+    return (MEAN_OF_ABS_DIFFERENCE * level / torch.where(mean > 0, mean, 1)).clamp(max=1)
 
 
 def _impulse_share(image: Tensor, axes: int) -> Tensor:

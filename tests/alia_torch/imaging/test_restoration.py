@@ -144,6 +144,12 @@ def test_the_estimated_weight_beats_a_third_and_three_times_itself(noise):
         assert psnr(result.image, clean) > psnr(other.image, clean)
 
 
+def test_the_estimated_weight_improves_a_picture_with_faint_noise():
+    clean = torch.from_numpy(data.camera()[100:260, 150:310]) / 255
+    noisy = clean + 0.008 * torch.randn_like(clean)
+    assert psnr(imaging.denoise(noisy, tol=1e-3).image, clean) > psnr(noisy, clean) + 1
+
+
 @pytest.mark.parametrize("regularizer", ["tv", "tgv"])
 def test_items_of_a_batch_are_solved_as_if_alone(regularizer):
     images, weights = torch.rand(2, 2, 3, 4).double(), torch.tensor([0.01, 0.03]).double().view(2, 1, 1, 1)
