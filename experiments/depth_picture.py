@@ -29,7 +29,8 @@ def main() -> None:
     # A palette keeps the file small. Each half gets its own share of it, or the depths would come out banded.
     left, depth = (view.quantize(127, kmeans=2).convert("RGB") for view in (left, depth))
     gap = np.full((SIZE[1], GAP, 3), 255, np.uint8)
-    Image.fromarray(np.hstack([left, gap, depth])).quantize(255).save(args.picture, optimize=True)
+    both = np.hstack([np.asarray(left), gap, np.asarray(depth)])
+    Image.fromarray(both).quantize(255).save(args.picture, optimize=True)
 
 
 if __name__ == "__main__":

@@ -133,8 +133,8 @@ def library_mixture(data: Path, work: Path) -> None:
     np.save(work / "mixture.npy", scene.astype(np.float32))
     np.save(work / "shares.npy", truth)
     options = "--spectra", f"{library}:datalib", "--materials", ",".join(map(str, columns + 1))
-    options += "--truth", work / "shares.npy", "-o", work / "usgs.npy"
-    report = alia("unmix", work / "mixture.npy", *options)
+    files = "--truth", work / "shares.npy", "-o", work / "usgs.npy"
+    report = alia("unmix", work / "mixture.npy", *options, *files)
     pixels, shares = (array.reshape(-1, array.shape[-1]).T for array in (scene, truth))
     _row("12 USGS spectra, 30 dB", "unmix", _errors(report, table[:, columns], pixels, shares), report)
 

@@ -2,7 +2,9 @@
 
 import io
 import struct
+from collections.abc import Callable
 from pathlib import Path
+from typing import BinaryIO
 
 import imagecodecs
 import numpy as np
@@ -14,7 +16,7 @@ from alia_torch.files.picture import Picture
 JPEG_QUALITY = 95
 
 # By their first byte. `Image.open` would refuse the largest cameras' pictures, whatever memory is free.
-_DECODERS = {
+_DECODERS: dict[bytes, Callable[[BinaryIO], Image.Image]] = {
     b"\xff": JpegImagePlugin.JpegImageFile,
     b"B": BmpImagePlugin.BmpImageFile,
     b"G": GifImagePlugin.GifImageFile,
