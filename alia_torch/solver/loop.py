@@ -68,7 +68,7 @@ class Solve:
     def _advance(self, count: int) -> None:
         ledger = self.ledger
         if self.options.automatic and self.rule.rows and self.iteration and self.iteration % CHECK_EVERY == 0:
-            restarts.consider(self.backend, ledger, self.errors.coarse)
+            restarts.consider(self.backend, ledger, self.errors.headroom)
         self.backend.run(count, refresh=self.iteration > 0 and self.iteration % _REFRESH_EVERY == 0)
         self.iteration += count
         self.counts += count * self.active

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from alia_torch.backends.model import Array, Blocks, Model
+from alia_torch.solver.options import small_share
 from alia_torch.solver.start import extreme_step
 
 # The search looks for a step that uses this share of the way to a minimum, give or take a factor of 3.
@@ -23,6 +24,8 @@ class Scales(NamedTuple):
     """Weights for the blocks of z and the rows, (items, blocks + rows), that give the operators gain 1."""
     radius: Array
     """R."""
+    slope: Array
+    """G."""
     step: Array
     """R / G."""
     safe: Array
@@ -37,13 +40,16 @@ def probe(model: Model, z: Blocks) -> Scales:
             distance += units[:, i] * model.square(r)
         if (distance == 0).any():
             distance = np.where(distance > 0, distance, _extent(model, z, units))
-        blind = (slope == 0) & (distance > 0)
+        # Next to a minimum or a kink, as at a warm start, R or G is tiny and says little of the problem.
+        least = small_share(model.real) ** 2 * sum(model.square(v) / units[:, j] for j, v in enumerate(z))
+        blind = (distance < least) | ((slope == 0) & (distance > 0))
+        distance = np.maximum(distance, least)
         if blind.any():
-            # Every term is at its minimum here, so their slopes show only from some way off.
-            slope = np.where(blind, _survey(model, _shaken(model, z, units, distance), units)[1], slope)
+            around = _survey(model, _shaken(model, z, units, distance), units)[1]
+            slope = np.where(blind, np.fmax(slope, around), slope)
         step = np.sqrt(distance / slope)
-        known = np.isfinite(step) & (step > 0)
-        return Scales(units, np.sqrt(distance), np.where(known, step, np.minimum(safe / _SHARE, 1)), safe)
+        step = np.where(np.isfinite(step) & (step > 0), step, np.minimum(safe / _SHARE, 1))
+        return Scales(units, np.sqrt(distance), np.sqrt(slope), step, safe)
 
 
 def _equilibrate(model: Model) -> Array:
@@ -66,15 +72,19 @@ def _equilibrate(model: Model) -> Array:
 
 def _survey(model: Model, z: Blocks, units: Array) -> tuple[Array, Array, Array]:
     """R² and G² summed over the blocks, and the safe step."""
-    stiffness, slope, safe = np.zeros(model.items), np.zeros(model.items), np.full(model.items, np.inf)
+    stiffness, reaches, slope = np.zeros((3, model.items))
+    safe = np.full(model.items, np.inf)
     for j, gradient in enumerate(model.gradient(z)):
         if gradient is not None or model.proxes[j] is not None:
             reach, steepness, step = _search(model, z, j, gradient, units[:, j])
             stiffness += np.where(reach > 0, steepness**3 / reach, 0) * units[:, j] ** 2
+            reaches += steepness**2 * reach * units[:, j] ** 0.5
             slope += steepness**2 * units[:, j]
             safe = np.minimum(safe, step / units[:, j])
-    # A nearly flat term has its minimum far off, but the stiffest of the steep terms sets the distance.
-    return np.where(stiffness > 0, slope * (slope / stiffness) ** 2, 0), slope, safe
+    # A nearly flat term has its minimum far off, so the stiffest of the steep terms sets the distance. That
+    # may be a kink next to the start, so it is kept within sight of their mean reach.
+    distance = np.maximum(slope * (slope / stiffness) ** 2, (1e-3 * reaches / slope) ** 2)
+    return np.where(stiffness > 0, distance, 0), slope, safe
 
 
 def _search(

@@ -139,6 +139,7 @@ def _first_ledger(model: Model, rule: Rule, options: Options, point: Blocks) -> 
         table=table,
         units=scales.units,
         radius=scales.radius,
+        slope=scales.slope,
         sizes=np.zeros_like(weight),
         spreads=np.zeros_like(weight),
         peak_steps=np.zeros((items, blocks)),

@@ -22,6 +22,8 @@ class Ledger:
     """The weights that give the operators gain 1. Stopping is judged in these, whatever the steps become."""
     radius: Array
     """How far the start seemed from a solution."""
+    slope: Array
+    """How steep the terms were around the start."""
     sizes: Array
     """‖v‖² for each block v, at the last check."""
     spreads: Array

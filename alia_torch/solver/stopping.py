@@ -7,7 +7,7 @@ import torch
 
 from alia_torch.backends.model import Array, Blocks, Model
 from alia_torch.backends.rule import SLOPE_SLOPE, Rule
-from alia_torch.solver.options import default_tol
+from alia_torch.solver.options import small_share
 from alia_torch.solver.state import Ledger, block_products, steps
 
 
@@ -18,8 +18,8 @@ class Errors(NamedTuple):
     """The norm of a subgradient of the Lagrangian in (x, y), likewise."""
     parts: tuple[Array, Array]
     """Each of the two over the size of its own terms."""
-    coarse: Array
-    """Whether the steps are so short that rounding, and not u, sets the scale of the dual error."""
+    headroom: Array
+    """By what factor σ may grow before the steps are so short that they set the scale of the dual error."""
 
     @property
     def relative(self) -> Array:
@@ -32,13 +32,14 @@ class Stopping:
         ‖r‖ / max(‖y‖, ‖c‖, κ‖z‖)    and    ‖w‖ / max(‖u‖, ‖∇‖, κ‖z‖ / step).
 
     The terms in κ take over where the others vanish at the solution, and keep the default tolerance above
-    the rounding of z.
+    the rounding of z. The second is held to ten times the terms' slope at the start, or else a step too short
+    to get anywhere would pass for convergence.
     """
 
     def __init__(self, model: Model, rule: Rule, ledger: Ledger) -> None:
         self.rule, self.ledger = rule, ledger
         self.eps = torch.finfo(model.real).eps
-        self.kappa = max(1e-3, 4 * self.eps / default_tol(model.real))
+        self.kappa = small_share(model.real)
         self.constant = np.zeros(model.items)
         for i, c in enumerate(model.form.c, model.blocks):
             if c is not None:
@@ -49,19 +50,23 @@ class Stopping:
         ledger, blocks = self.ledger, self.rule.blocks
         tau, omega, sizes = ledger.units[:, :blocks], ledger.units[:, blocks:], ledger.sizes[:, :blocks]
         w, r = residuals[:, :blocks], residuals[:, blocks:]
-        scaled = np.maximum(sizes / tau, (1e-3 * ledger.radius[:, None]) ** 2)
+        slopes = (tau * block_products(ledger.table, self.rule, SLOPE_SLOPE)).sum(1)
+        dual_scale = np.maximum((ledger.sizes[:, blocks:] / omega).sum(1), slopes)
+        step, start = steps(ledger.table, self.rule), ledger.radius[:, None] ** 2
+        # Where z is zero, it is rounded like the forces that cancel there. Where they are zero too, only the
+        # start is left to give a scale, and it may have been far off.
+        forces = np.clip((step / tau) ** 2 * dual_scale[:, None], 1e-16 * start, start)
+        scaled = np.maximum(sizes / tau, forces)
 
         primal_scale = np.maximum((sizes / tau)[:, self.rule.x_blocks :].sum(1), self.constant)
         primal = _over((omega * r).sum(1), np.maximum(primal_scale, self.kappa**2 * scaled.sum(1)))
 
-        slopes = (tau * block_products(ledger.table, self.rule, SLOPE_SLOPE)).sum(1)
-        dual_scale = np.maximum((ledger.sizes[:, blocks:] / omega).sum(1), slopes)
-        step = steps(ledger.table, self.rule)
         floor = self.kappa**2 * (scaled * (tau / np.maximum(ledger.peak_steps, step)) ** 2).sum(1)
         # A step too short to change z shows no residual, so what rounding may hide is added.
         hidden = sizes * (self.eps / 2 / step) ** 2
-        dual = _over((tau * (w + hidden)).sum(1), np.maximum(dual_scale, floor))
-        return Errors(np.sqrt(r.sum(1)), np.sqrt(w.sum(1)), (primal, dual), floor > 100 * dual_scale)
+        held = np.where(ledger.slope > 0, np.minimum(floor, (10 * ledger.slope) ** 2), floor)
+        dual = _over((tau * (w + hidden)).sum(1), np.maximum(dual_scale, held))
+        return Errors(np.sqrt(r.sum(1)), np.sqrt(w.sum(1)), (primal, dual), 100 * dual_scale / floor)
 
 
 def _over(top: Array, bottom: Array) -> Array:

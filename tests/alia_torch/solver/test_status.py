@@ -114,6 +114,38 @@ def test_converged_holds_for_residuals_computed_afresh(backend, dtype, tol):
     assert float(result.primal_residual) == pytest.approx(float(primal.norm()), rel=0.05)
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize(
+    ("center", "noise"), [(0, 1e9), (0, 1e-12), (1, 1e-7), ([0.125, 0.125, 0.875, 0.875], 1e-7)]
+)
+def test_the_status_is_true_from_a_start_far_off_or_next_to_a_kink(dtype, center, noise):
+    y = torch.tensor([0, 0, 1, 1], dtype=dtype)
+    terms = [prox.SquaredL2(center=y), prox.L1(0.25) @ ops.FiniteDifference(4)]
+    result = alia.minimize(terms, torch.tensor(center) + noise * torch.randn_like(y))
+    torch.testing.assert_close(result.x, 0.125 + 0.75 * y, atol=5e-4, rtol=0)
+
+
+def test_a_chain_of_warm_starts_follows_small_changes_of_the_data():
+    problem, solver, result = denoising(), alia.ALiA(tol=1e-11), None
+    for _ in range(4):
+        problem.f1.center += 1e-6 * torch.randn_like(problem.f1.center)
+        result = solver(problem, init=result)
+        torch.testing.assert_close(result.x, solver(problem).x, atol=1e-8, rtol=0)
+
+
+def test_steps_too_short_to_move_do_not_pass_for_convergence():
+    problem = denoising()
+    solver = alia.ALiA(sigma=1e18, max_iter=200)
+    ends_with("iteration_limit", "max_iter", lambda: solver(problem, problem.f1.center * 0 + 1))
+
+
+def test_a_solution_that_is_zero_only_to_rounding():
+    problem = denoising(dtype=torch.float32)
+    problem.f1.center -= problem.f1.center.mean()
+    problem.g1 = prox.L1(100.0)
+    assert alia.ALiA(max_iter=3000)(problem).x.abs().max() < 1e-4
+
+
 def test_the_progress_bar(capsys):
     alia.ALiA()(denoising())
     assert capsys.readouterr().err == ""
