@@ -98,7 +98,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--data", type=Path, help="the folder of public data sets")
     parser.add_argument("--iterations", type=int, default=40, help="of each solve (default: 40)")
-    parser.add_argument("--repeats", type=int, default=1, help="turns of each layout (default: 1)")
+    parser.add_argument("--repeats", type=int, default=3, help="turns of each layout (default: 3)")
     args = parser.parse_args()
     if args.iterations < 20 or args.repeats < 1:
         parser.error("it takes at least 20 iterations and one turn")

@@ -42,6 +42,13 @@ def _timeout() -> timedelta:
     return timedelta(seconds=int(seconds))
 
 
+def _is_from_transport(error: BaseException | None) -> bool:
+    # gloo raises plain RuntimeErrors, and `torch.save` raises another on top of one.
+    if not isinstance(error, RuntimeError):
+        return False
+    return isinstance(error, dist.DistError) or "gloo" in str(error) or _is_from_transport(error.__context__)
+
+
 class Ranks:
     """This process's link to the others. While it is entered, only the first rank is heard."""
 
@@ -67,7 +74,7 @@ class Ranks:
             sys.stdout.flush()
             self.shard.gather(None)
             dist.destroy_process_group()
-        elif isinstance(error, dist.DistError) or (type(error) is RuntimeError and "gloo" in str(error)):
+        elif _is_from_transport(error):
             raise ConnectionError(
                 "lost contact with another rank, which has died or has been silent for "
                 f"{_timeout().total_seconds():g} s; with --checkpoint, the same command resumes"
@@ -84,6 +91,8 @@ class Ranks:
             self._store.set_timeout(_STORE_TIMEOUT)
             earlier = self._store.add("failures", 1) - 1
         if not earlier:
+            if not self.shard.first and sys.stderr.isatty():
+                print(file=sys.stderr)  # ends the line of the first rank's progress bar
             note(f"{message} (rank {self.shard.rank})")
         with suppress(RuntimeError):
             if earlier:

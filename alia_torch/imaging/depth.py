@@ -35,6 +35,7 @@ def estimate_depth(
     """Disparities d in [0, max_disparity], to a fraction of a pixel, with left[y, x] ≈ right[y, x - d].
 
     Matching costs lie in [0, 1], and `weight` is lowered at the edges of `left`. `tol` is the certified gap.
+    With `group`, the views, a map of weights and the result are this rank's rows.
     """
     shard = Shard(options.get("group"))
     with inputs.own_rows(left, shard):

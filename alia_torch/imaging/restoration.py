@@ -32,6 +32,7 @@ def denoise(
     Impulse noise takes ‖x - image‖₁ as the data term, and Poisson noise the Kullback-Leibler divergence.
     "tgv" keeps ramps that TV would turn into stairs. With `volume`, the image is (..., C, D, H, W).
     `weight` is a number or a map; if None, it is estimated from the noise of each image.
+    With `group`, the image, a map of weights and the result are this rank's rows.
     """
     if regularizer not in ("tv", "tgv"):
         raise ValueError(f'regularizer must be "tv" or "tgv", not {regularizer!r}')
