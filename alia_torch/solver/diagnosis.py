@@ -45,7 +45,7 @@ def _excludes(model: Model, ledger: Ledger, z: Blocks, v: Blocks, reach: Array) 
     pushes = [model.adjoint(v, j) for j in range(model.blocks)]
     there = _descend(model, ledger, z, pushes, np.nan_to_num(reach**2 / needed, posinf=0).clip(0))
     gained = sum(model.inner(push, a - b) for push, a, b in zip(pushes, z, there, strict=True))
-    return (needed > 0) & (gained < needed / 2)
+    return np.logical_and(needed > 0, gained < needed / 2)
 
 
 def _least_violating(model: Model, ledger: Ledger, z: Blocks, iterations: int) -> Blocks:

@@ -65,7 +65,7 @@ def _dual_factor(rule: Rule, ledger: Ledger, headroom: Array) -> Array:
     factor = np.clip(np.where(np.isnan(ratio), 1, _BIAS * np.sqrt(ratio)), 0.01, 100)
     factor = np.maximum(factor, np.minimum(10, _LEAST_LOAD * ledger.period / ledger.load))
     # A larger σ means a shorter primal step, which rounding would swallow.
-    return np.fmin(factor, np.maximum(headroom, 1))
+    return np.fmin(factor, headroom)
 
 
 def _balanced(model: Model, rule: Rule, ledger: Ledger) -> Array:

@@ -19,7 +19,7 @@ class Errors(NamedTuple):
     parts: tuple[Array, Array]
     """Each of the two over the size of its own terms."""
     headroom: Array
-    """By what factor σ may grow before the steps are so short that they set the scale of the dual error."""
+    """By what factor σ may grow before rounding sets the scale of the dual error."""
 
     @property
     def relative(self) -> Array:
@@ -66,7 +66,10 @@ class Stopping:
         hidden = sizes * (self.eps / 2 / step) ** 2
         held = np.where(ledger.slope > 0, np.minimum(floor, (10 * ledger.slope) ** 2), floor)
         dual = _over((tau * (w + hidden)).sum(1), np.maximum(dual_scale, held))
-        return Errors(np.sqrt(r.sum(1)), np.sqrt(w.sum(1)), (primal, dual), 100 * dual_scale / floor)
+        # Once r is rounding, the dual travels on noise, which only a lower σ quiets.
+        noise = (omega * r).sum(1) < (16 * self.eps) ** 2 * scaled.sum(1)
+        headroom = np.where(noise, 0.25, np.maximum(1, 100 * dual_scale / floor))
+        return Errors(np.sqrt(r.sum(1)), np.sqrt(w.sum(1)), (primal, dual), headroom)
 
 
 def _over(top: Array, bottom: Array) -> Array:

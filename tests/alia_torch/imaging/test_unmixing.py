@@ -79,3 +79,11 @@ def test_a_scene_with_next_to_no_noise_converges_in_float32(noise):
 def test_bad_input_is_named(change, message):
     with pytest.raises(ValueError, match=message):
         imaging.unmix(**{"image": torch.ones(12, 3, 3), "spectra": torch.ones(12, 4), **change})
+
+
+def test_penalties_below_the_rounding_of_float32_do_not_stall_the_solve():
+    spectra, abundances = torch.rand(50, 5), torch.rand(5, 18, 18)
+    abundances *= torch.rand_like(abundances) > 0.4
+    scene = torch.einsum("bn,nhw->bhw", spectra, abundances)
+    result = imaging.unmix(scene, spectra, sparsity=1e-10, low_rank=1e-10, max_iter=2000)
+    torch.testing.assert_close(result.image, abundances, atol=1e-4, rtol=0)
