@@ -21,13 +21,8 @@ from torch import Tensor
 from alia_torch.backends.base import Snapshot
 from alia_torch.backends.model import Array, Blocks, Model
 from alia_torch.operators.autodiff import Map
-from alia_torch.solver.linearization import (
-    eliminate,
-    forces,
-    prox_jacobian,
-    saddle_matrix,
-    sparse_differences,
-)
+from alia_torch.solver.elimination import eliminate, sparse_differences
+from alia_torch.solver.linearization import forces, prox_jacobian, saddle_matrix
 from alia_torch.solver.loop import Solve
 from alia_torch.solver.minres import length, minres
 from alia_torch.solver.modes import plain_modes, uncompiled
