@@ -2,6 +2,7 @@
 
 The loops take the addresses of contiguous tensors, as `items` runs of `size` reals. Turning tensors into
 arrays and back would cost a small problem more than its own operators do. Address 0 is an absent term.
+One call works on `count` entries of each run, from `start` on.
 """
 
 import math
@@ -14,51 +15,50 @@ import torch
 from torch import Tensor
 
 from alia_torch.backends.eager import Eager, Iterate, merge
+from alia_torch.backends.fused.team import Team, threads_for
 from alia_torch.backends.jit import advance, kernel, pointer, reuse_freed_memory
 from alia_torch.backends.model import Array, Blocks
 from alia_torch.backends.rule import HEADER, PER_BLOCK, PER_ROW, TRIAL
 
 # From this many bytes on, NumPy asks for huge pages, which are far quicker to get than torch's small ones.
 _HUGE = 2**22
+# A thread gets here through Python, so it needs this many times the work of one in a fused sweep.
+_SLOWER_START = 128
 
 
 @kernel
 def _descend(
-    like: Array, size: int, table: Array, block: int, sign: int,
+    like: Array, size: int, start: int, count: int, _: None, table: Array, block: int, sign: int,
     z_at: int, slope_at: int, pull_at: int, push_at: int, pulled_at: int, v_at: int,
 ) -> None:  # fmt: skip
     """pull⁺ = pull + γ·push, and the argument of the prox, v = z − γT(sign·pull⁺ + slope)."""
     real = like.dtype.type
     for n in range(len(table)):
         gamma, length = real(table[n, TRIAL]), real(table[n, TRIAL] * table[n, HEADER + block])
-        signed, first = real(sign * length), n * size
+        signed, first = real(sign * length), n * size + start
         z, slope, v = pointer(like, z_at, first), pointer(like, slope_at, first), pointer(like, v_at, first)
         pull, push = pointer(like, pull_at, first), pointer(like, push_at, first)
         pulled = pointer(like, pulled_at, first)
-        for k in range(size):
-            pulled[k] = pull[k] + gamma * push[k]
-        if slope_at:
-            for k in range(size):
-                v[k] = z[k] - (signed * pulled[k] + length * slope[k])
-        else:
-            for k in range(size):
-                v[k] = z[k] - signed * pulled[k]
+        for k in range(count):
+            force = pull[k] + gamma * push[k]
+            move = signed * force + length * slope[k] if slope_at else signed * force
+            pulled[k], v[k] = force, z[k] - move
 
 
 @kernel
 def _redirect(
-    like: Array, size: int, table: Array, column: int, theta: float, sums: Array,
+    like: Array, size: int, start: int, count: int, sums: Array, table: Array, column: int, theta: float,
     image_at: int, slack_at: int, c_at: int, before_at: int, residual_at: int, direction_at: int,
 ) -> None:  # fmt: skip
     """r⁺ = image − slack − c and d⁺ = W(r⁺ + θ(r⁺ − r)), with their squares in `sums`."""
     real = like.dtype.type
     for n in range(len(table)):
-        weight, ahead, first = real(table[n, column]), real(theta), n * size
+        weight, ahead, first = real(table[n, column]), real(theta), n * size + start
         image, slack = pointer(like, image_at, first), pointer(like, slack_at, first)
         c, before = pointer(like, c_at, first), pointer(like, before_at, first)
         residual, direction = pointer(like, residual_at, first), pointer(like, direction_at, first)
         dd = rr = 0.0
-        for k in range(size):
+        for k in range(count):
             r = image[k]
             if slack_at:
                 r -= slack[k]
@@ -73,16 +73,16 @@ def _redirect(
 
 @kernel
 def _multiply(
-    like: Array, size: int, sign: int, sums: Array,
+    like: Array, size: int, start: int, count: int, sums: Array, sign: int,
     z_at: int, old_at: int, slope_at: int, old_slope_at: int, push_at: int,
 ) -> None:  # fmt: skip
     """The products of one block, in the order that `rule` lists."""
     for n in range(len(sums)):
-        first = n * size
+        first = n * size + start
         z, old, push = pointer(like, z_at, first), pointer(like, old_at, first), pointer(like, push_at, first)
         slope, old_slope = pointer(like, slope_at, first), pointer(like, old_slope_at, first)
         pp = pm = pb = mm = mb = bb = ss = 0.0
-        for k in range(size):
+        for k in range(count):
             p, move = np.float64(push[k]), np.float64(z[k] - old[k])
             pp += p * p
             pm += p * move
@@ -98,13 +98,16 @@ def _multiply(
 
 
 @kernel
-def _average(like: Array, size: int, share: Array, sums: Array, v_at: int, mean_at: int, out_at: int) -> None:
+def _average(
+    like: Array, size: int, start: int, count: int, sums: Array, share: Array,
+    v_at: int, mean_at: int, out_at: int,
+) -> None:  # fmt: skip
     """out = mean + share·(v − mean), with ‖v‖² and ‖v − out‖² in `sums`."""
     for n in range(len(share)):
-        part, first = like.dtype.type(share[n]), n * size
+        part, first = like.dtype.type(share[n]), n * size + start
         v, mean, out = pointer(like, v_at, first), pointer(like, mean_at, first), pointer(like, out_at, first)
         square = spread = 0.0
-        for k in range(size):
+        for k in range(count):
             value = v[k]
             moved = mean[k] + part * (value - mean[k])
             out[k] = moved
@@ -145,6 +148,8 @@ class Vector(Eager):
         blocks = list(zip(model.shapes, model.dtypes, strict=True))
         self._like = np.empty(0, np.float32 if model.real is torch.float32 else np.float64)
         self._sizes = [math.prod(shape) // model.items * (1 + dtype.is_complex) for shape, dtype in blocks]
+        self._team = Team()
+        self._members = [threads_for(model.items * size // _SLOWER_START) for size in self._sizes]
         self._new = [_allocator(*block) for block in blocks]
         reuse_freed_memory(model.items * max(self._sizes) * self._like.itemsize)
         self._c = [
@@ -159,6 +164,22 @@ class Vector(Eager):
     def _total(self, sums: Array) -> Array:
         # For a small problem the way through torch would be a good part of an iteration.
         return sums if self.model.shard.alone else self.model.total(torch.from_numpy(sums)).numpy()
+
+    def _launch(self, loop: Any, index: int, sums: Array | None, *arguments: Any) -> None:
+        """Run a loop over block `index`, in several threads if that is large."""
+        size, most = self._sizes[index], self._members[index]
+        if most == 1:
+            loop(self._like, size, 0, size, sums, *arguments)
+            return
+        parts: Any = [None] * most if sums is None else np.zeros((most, *sums.shape))
+
+        def job(member: int, members: int) -> None:
+            start, stop = size * member // members, size * (member + 1) // members
+            loop(self._like, size, start, stop - start, parts[member], *arguments)
+
+        self._team.each(job, most)
+        if sums is not None:
+            parts.sum(0, out=sums)
 
     def _readable(self, blocks: list[Any], first: int = 0) -> list[Any]:
         """Blocks from elsewhere, made safe for the loops, which trust their shapes and dtypes."""
@@ -180,7 +201,7 @@ class Vector(Eager):
 
     def _step(self, old: Iterate) -> Iterate:
         """`eager.step`, which leaves its products in `_products`."""
-        model, table, like, sizes, sums = self.model, self.table, self._like, self._sizes, self._sums
+        model, table, launch, sums = self.model, self.table, self._launch, self._sums
         blocks, explicit, slack = model.blocks, model.explicit, model.form.slack
         z, slope, u, r, d, pull, push = old
 
@@ -190,8 +211,8 @@ class Vector(Eager):
         for j in range(blocks):
             pulled.append(self._new[j]())
             v = self._new[j]()
-            _descend(
-                like, sizes[j], table, j, 1 if j < explicit else -1, z[j].data_ptr(), _at(slope[j]),
+            launch(
+                _descend, j, None, table, j, 1 if j < explicit else -1, z[j].data_ptr(), _at(slope[j]),
                 pulls[j].data_ptr(), pushes[j].data_ptr(), pulled[j].data_ptr(), v.data_ptr(),
             )  # fmt: skip
             if model.proxes[j] is not None:
@@ -212,8 +233,8 @@ class Vector(Eager):
             image = _laid_out(model.apply(primal, i))
             residual.append(self._new[index]())
             direction.append(self._new[index]())
-            _redirect(
-                like, sizes[index], table, HEADER + index, self.rule.theta, sums[index], image.data_ptr(),
+            launch(
+                _redirect, index, sums[index], table, HEADER + index, self.rule.theta, image.data_ptr(),
                 primal[explicit + i].data_ptr() if slack else 0, _at(self._c[i]), r[i].data_ptr(),
                 residual[i].data_ptr(), direction[i].data_ptr(),
             )  # fmt: skip
@@ -221,8 +242,8 @@ class Vector(Eager):
         pushed = [_laid_out(model.adjoint(direction, j)) for j in range(explicit)]
         pushes = pushed + direction
         for j in range(blocks):
-            _multiply(
-                like, sizes[j], 1 if j < explicit else -1, sums[j],
+            launch(
+                _multiply, j, sums[j], 1 if j < explicit else -1,
                 primal[j].data_ptr(), z[j].data_ptr(), _at(slopes[j]), _at(slope[j]), pushes[j].data_ptr(),
             )  # fmt: skip
         return Iterate(primal, slopes, dual, residual, direction, pulled[:explicit], pushed)
@@ -231,6 +252,6 @@ class Vector(Eager):
         point = self._readable(self.iterate.primal + self.iterate.dual)
         sums, means = np.empty((len(point), self.model.items, 2)), [new() for new in self._new]
         for index, blocks in enumerate(zip(point, self._readable(self.mean), means, strict=True)):
-            _average(self._like, self._sizes[index], share, sums[index], *map(Tensor.data_ptr, blocks))
+            self._launch(_average, index, sums[index], share, *map(Tensor.data_ptr, blocks))
         self.mean, sums = means, self._total(sums)
         return sums[:, :, 0].T, sums[:, :, 1].T

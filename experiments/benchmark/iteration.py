@@ -61,7 +61,7 @@ def _large_problems(setting: Setting) -> Iterator[tuple[str, alia.Problem, Tenso
 def general(setting: Setting) -> Iterator[Figure]:
     """Problems with no fused kernel. ALiA's time includes its set-up, checks and restarts."""
     for case in _unfused_cases(setting):
-        mine, theirs = _per_iteration(case.problem(), case, setting, setting.scaled(200), _condat_vu)
+        mine, theirs = _per_iteration(case.problem(), case, setting, setting.scaled(500), _condat_vu)
         name, details = f"an iteration over Condat–Vũ's, {case.name}", {"ms": 1e3 * mine}
         yield Figure(name, mine / theirs, "×", most=2, details=details)
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 
 import alia_torch as alia
@@ -81,7 +82,7 @@ def bare_iterations(
     problem: alia.Problem, x0: Any, warm: int, count: int, backend: str
 ) -> Callable[[], None]:
     """A function that runs `count` iterations with no check or restart, after `warm` ordinary ones."""
-    with plain_modes():
+    with plain_modes(), np.errstate(all="ignore"):
         solve = Solve(problem, alia.ALiA(tol=0, max_iter=warm + 1, backend=backend)._options, x0, None)
         while solve.iteration < warm:
             solve._advance(10)

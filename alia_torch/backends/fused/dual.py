@@ -5,15 +5,20 @@ from alia_torch.backends.fused.lanes import Lanes, chunks, delayed, prefetch, sp
 from alia_torch.backends.fused.layout import Grid
 from alia_torch.backends.fused.pointers import Real, Row, cast, part, row, shift
 
+# With more planes, the next line of the image is too far off to stay in the cache until its turn.
+FEW_PLANES = 4
+
 Products = tuple[Lanes, Lanes, Lanes, Lanes, Lanes]
 """‖d⁺‖², ‖r⁺‖², ‖Δy‖², ⟨d⁺, Δy⟩ and ⟨d⁺, AΔx⟩."""
 
 
 @part
 def upcoming(grid: Grid, p: int) -> int:
-    """How many entries lie between a line of plane p and the line that the sweep visits next."""
+    """How many entries lie between a line of plane p and the one to prefetch while working on it."""
     size = grid.height * grid.width
-    return size if p + 1 < grid.planes else grid.width - p * size
+    if grid.planes <= FEW_PLANES:
+        return grid.width
+    return 2 * size if p + 2 < grid.planes else grid.width + (2 - grid.planes) * size
 
 
 @part
@@ -57,7 +62,11 @@ def adjoint(grid: Grid, field: int, n: int, p: int, i: int, above: Row, minus: R
 def ascend(grid: Grid, n: int, p: int, i: int, above: Row, gamma: Real, out: Row) -> None:
     """u⁺ = u + γd in a line of plane p, and then `adjoint` of u⁺."""
     if grid.directions == 3:
-        add_scaled(row(grid, at.U, n, p, i), gamma, row(grid, at.D, n, p, i), grid.width)
+        u, d, ahead = row(grid, at.U, n, p, i), row(grid, at.D, n, p, i), upcoming(grid, p)
+        for j in chunks(grid.width):
+            prefetch(shift(u, ahead), j)
+            prefetch(shift(d, ahead), j)
+            u[j] += gamma * d[j]
     plane, along = (grid.directions - 2) * grid.planes + p, row(grid, at.ALONG, 0, 0, 0)
     u_down, u_along = row(grid, at.U, n, plane, i), row(grid, at.U, n, plane + grid.planes, i)
     d_down, d_along = row(grid, at.D, n, plane, i), row(grid, at.D, n, plane + grid.planes, i)
@@ -95,18 +104,18 @@ def _redirected(
 @part
 def shrinkage(grid: Grid, n: int, group: int, i: int, step: Real, keep: Row) -> None:
     """The share of y + step·u that the prox keeps, for one norm at each pixel of a line."""
+    y, u, radius = (
+        row(grid, at.Y, n, group, i),
+        row(grid, at.U, n, group, i),
+        row(grid, at.RADIUS, n, group, i),
+    )
+    count, apart = grid.directions * grid.planes // grid.groups, grid.groups * grid.height * grid.width
     for j in chunks(grid.width):
-        keep[j] = 0 if step else 1
-    if not step:
-        return
-    for plane in range(group, grid.directions * grid.planes, grid.groups):
-        y, u = row(grid, at.Y, n, plane, i), row(grid, at.U, n, plane, i)
-        for j in chunks(grid.width):
-            v = y[j] + step * u[j]
-            keep[j] += v * v
-    radius = row(grid, at.RADIUS, n, group, i)
-    for j in chunks(grid.width):
-        keep[j] = _kept(keep[j], step * radius[j])
+        square = spread(grid.zero)
+        for k in range(count):
+            v = shift(y, k * apart)[j] + step * shift(u, k * apart)[j]
+            square += v * v
+        keep[j] = _kept(square, step * radius[j]) if step else spread(cast(1, step))
 
 
 @part

@@ -1,7 +1,7 @@
 """The x-update of one line. It leaves x⁺ in X, and fills that line of LEVEL and MOVE."""
 
 from alia_torch.backends.fused import layout as at
-from alia_torch.backends.fused.dual import upcoming
+from alia_torch.backends.fused.dual import FEW_PLANES, upcoming
 from alia_torch.backends.fused.lanes import chunks, larger, prefetch, smaller, spread, sqrt, total, where
 from alia_torch.backends.fused.layout import Grid
 from alia_torch.backends.fused.pava import fitted, pool
@@ -31,7 +31,8 @@ def pointwise_step(grid: Grid, n: int, p: int, i: int, pull: Row, step: Real, le
     core_weight, data = row(grid, at.CORE_WEIGHT, n, p, i), row(grid, at.CORE_DATA, n, p, i)
     lower, upper = row(grid, at.LOWER, n, p, i), row(grid, at.UPPER, n, p, i)
     quadratic, core, bounded, moved = grid.quadratic, grid.core, grid.bounded, spread(grid.zero)
-    next_x, next_center = shift(x, upcoming(grid, p)), row(grid, at.CENTER, n, p, i + 1)
+    next_x, few = shift(x, upcoming(grid, p)), grid.planes <= FEW_PLANES
+    next_center = row(grid, at.CENTER, n, p, i + 1) if few else row(grid, at.CENTER, n, p + 2, i)
     for j in chunks(grid.width):
         prefetch(next_x, j)
         prefetch(next_center, j)
@@ -62,7 +63,7 @@ def pointwise_step(grid: Grid, n: int, p: int, i: int, pull: Row, step: Real, le
 def descend(grid: Grid, n: int, q: int, i: int, pull: Row, minus: Row, step: Real, v: Row) -> None:
     """v = θ − step·(pull − minus + slope), in a line of level q."""
     x, slope = row(grid, at.X, n, q, i), row(grid, at.LINEAR, n, q, i)
-    next_x, next_slope = row(grid, at.X, n, q + 1, i), row(grid, at.LINEAR, n, q + 1, i)
+    next_x, next_slope = row(grid, at.X, n, q + 2, i), row(grid, at.LINEAR, n, q + 2, i)
     for j in chunks(grid.width):
         prefetch(next_x, j)
         prefetch(next_slope, j)

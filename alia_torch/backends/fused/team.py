@@ -71,19 +71,44 @@ class Team:
         function = kernel.address(self._record.dtype)
         if members == 1:
             _CALL(function)(self._address, 0, 1, mode)
-        elif _openmp:
+        else:
+            self._share(function, self._address, members, mode)
+
+    def each(self, job: Callable[[int, int], None], members: int) -> None:
+        """job(member, members) for each member. It is Python, so only what lets go of the GIL overlaps."""
+        outcomes: list[BaseException | None] = []
+        expected = [members]
+
+        def guarded(_: int, member: int, present: int, mode: int) -> None:
+            try:
+                expected[0] = present
+                job(member, present)
+                outcomes.append(None)
+            except BaseException as error:
+                outcomes.append(error)
+
+        callback = _CALL(guarded)
+        self._share(ctypes.cast(callback, ctypes.c_void_p).value or 0, 0, members, 0)
+        for error in filter(None, outcomes):
+            raise error
+        if len(outcomes) < expected[0]:
+            # Ctrl-C came just outside the guard, where ctypes swallows it.
+            raise KeyboardInterrupt
+
+    def _share(self, function: int, grid: int, members: int, mode: int) -> None:
+        if _openmp:
             parallel, rank, size = _openmp
-            self._order[:] = [function, self._address, members, mode, rank, size]
+            self._order[:] = [function, grid, members, mode, rank, size]
             # Always the whole pool, since OpenMP would end the threads that a smaller team leaves out.
             parallel(_joiner().address, self._order, torch.get_num_threads(), 0)
-        else:
-            self._helpers = self._helpers or ThreadPoolExecutor(torch.get_num_threads(), "alia")
-            call = partial(_CALL(function), self._address)
-            others = [self._helpers.submit(call, member, members, mode) for member in range(1, members)]
-            try:
-                call(0, members, mode)
-            finally:
-                _outwait(others)
+            return
+        self._helpers = self._helpers or ThreadPoolExecutor(torch.get_num_threads(), "alia")
+        call = partial(_CALL(function), grid)
+        others = [self._helpers.submit(call, member, members, mode) for member in range(1, members)]
+        try:
+            call(0, members, mode)
+        finally:
+            _outwait(others)
 
 
 def _outwait(futures: list[Any]) -> None:

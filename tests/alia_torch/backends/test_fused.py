@@ -14,6 +14,7 @@ import torch
 import alia_torch as alia
 from alia_torch import operators as ops
 from alia_torch import prox
+from alia_torch.backends import vector
 from alia_torch.backends.fused import sweep, team
 from alia_torch.imaging.lifted import LiftedLabelling
 
@@ -213,6 +214,20 @@ def test_other_problems_are_left_to_the_general_back_end(make):
         alia.ALiA(backend="fused")(problem)
 
 
+@pytest.mark.parametrize("name", ["batch", "smooth"])
+def test_the_general_loops_in_threads_equal_the_plain_iteration(name, threads, monkeypatch):
+    threads(3)
+    monkeypatch.setattr(vector, "_SLOWER_START", 1)
+    problem = PROBLEMS[name]()
+    assert_same(*(alia.ALiA(backend=which, tol=0, max_iter=25)(problem) for which in ("numba", "eager")))
+
+
+def test_an_error_in_a_thread_reaches_the_caller(threads):
+    threads(2)
+    with pytest.raises(ZeroDivisionError):
+        team.Team().each(lambda member, members: 1 / (members - 1 - member), 2)
+
+
 def denoised(image):
     terms = [prox.SquaredL2(center=image), prox.L21(0.1, dim=-3) @ ops.FiniteDifference(image.shape)]
     result = alia.minimize(terms, image, tol=0, max_iter=30)
@@ -286,7 +301,8 @@ def test_the_two_precisions_cannot_share_a_symbol_whichever_processes_cached_the
     for image in (rand(5, 5), rand(5, 5).float()):
         denoised(image)
     for record, kernel in sweep.sweep.compiled.items():
-        assert record["zero"].name in kernel.native_name
+        # Symbols and NumPy use the same letters, f and d.
+        assert f"GridI{record['zero'].char}E" in kernel.native_name
 
 
 def test_kernels_run_with_no_cache_folder_and_on_a_processor_with_no_masks(tmp_path):
