@@ -83,9 +83,9 @@ def _depth_memory(setting: Setting) -> tuple[str, int, int]:
 
 
 def _restoration_costs(make: Callable[..., tasks.Restoration], side: int, device: str) -> tuple[float, int]:
-    make(128, device).solve(tol=0, max_iter=20)
-    task, times = make(side, device), []
+    make(16, device).solve(tol=0, max_iter=20)
     rise = _peak_from_here(device)
+    task, times = make(side, device), []
     task.solve(tol=0, max_iter=100 if side > 2000 else 300, callback=lambda _: times.append(now()))
     return statistics.median(torch.tensor(times, dtype=torch.float64).diff().tolist()) / 10, rise()
 
