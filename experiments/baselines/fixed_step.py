@@ -11,7 +11,7 @@ from experiments.baselines.composite import Composite, Iterate, dual_update, pri
 def condat_vu(problem: Composite, x0: Tensor, ratio: float) -> Iterator[Iterate]:
     """Condat–Vũ, with steps α and β at the edge of αL/2 + αβ‖K‖² < 1. Without f it is Chambolle–Pock."""
     matvec, rmatvec, prox_g, prox_h = problem.prepare()
-    step = _longest_step(problem.lipschitz / 2, ratio * problem.norm**2)
+    step = longest_step(problem.lipschitz / 2, ratio * problem.norm**2)
     x, u = x0, x0.new_zeros(problem.K.out_shape)
     while True:
         previous, x = x, primal_update(prox_g, x, problem.gradient(x), rmatvec(u), step)
@@ -25,7 +25,7 @@ def flip_admm(problem: Composite, x0: Tensor, ratio: float, relaxation: float = 
     `relaxation` is φ, which must be below the golden ratio. At 1 the method is a form of Condat–Vũ.
     """
     matvec, rmatvec, prox_g, prox_h = problem.prepare()
-    step = _longest_step(problem.lipschitz, ratio * problem.norm**2)
+    step = longest_step(problem.lipschitz, ratio * problem.norm**2)
     penalty = ratio * step
     x, u = x0, x0.new_zeros(problem.K.out_shape)
     augmented = u  # u + σ(Kx − y)
@@ -37,6 +37,6 @@ def flip_admm(problem: Composite, x0: Tensor, ratio: float, relaxation: float = 
         yield Iterate(x, y, subgradient)
 
 
-def _longest_step(linear: float, quadratic: float) -> float:
+def longest_step(linear: float, quadratic: float) -> float:
     """Just under the positive root α of linear·α + quadratic·α² = 1."""
     return 0.99 * 2 / (linear + math.sqrt(linear**2 + 4 * quadratic))

@@ -9,7 +9,7 @@ import torch
 
 from experiments import datasets
 from experiments.paper import plots, report, store
-from experiments.paper.trials import ENTRANTS, MISTUNED, PUBLISHED
+from experiments.paper.trials import COMPETITORS, ENTRANTS, MISTUNED, PUBLISHED
 from experiments.paper.tuning import best, mistune, tune
 from experiments.problems import kind, paper_cases
 
@@ -19,7 +19,7 @@ class Size(NamedTuple):
     caps: dict[str, int]  # operator calls a trial, by kind of problem
 
 
-FULL = Size((18, 24), {"lasso": 20_000, "lad": 20_000, "svm": 20_000, "unmix": 6_000, "depth": 3_000})
+FULL = Size((18, 24), {"lasso": 20_000, "lad": 20_000, "svm": 20_000, "unmix": 8_000, "depth": 3_000})
 QUICK = Size((12, 16), {"lasso": 2_000, "lad": 2_000, "svm": 2_000, "unmix": 600, "depth": 400})
 
 
@@ -69,7 +69,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--out", type=Path, metavar="DIR", help="earlier trials in it join the report (default: in results/)")
     add("--device", choices=["cpu", "cuda"], default="cpu")
     add("--only", nargs="+", default=[""], metavar="WORD", help="run the cases with one of these in the name")
-    add("--methods", nargs="+", choices=ENTRANTS, default=ENTRANTS, help="run only these")
+    add("--methods", nargs="+", choices=ENTRANTS, default=[*COMPETITORS, *MISTUNED], help="what to run")
     add("--cap", type=int, metavar="CALLS", help="operator calls a trial (default: by problem)")
     add("--depth-grid", type=int, nargs=2, metavar=("ROWS", "COLUMNS"), help="the size of the depth maps")
     return parser

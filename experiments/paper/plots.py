@@ -5,18 +5,18 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from experiments.paper.store import Outcome
-from experiments.paper.trials import DEFAULTS, METHODS
+from experiments.paper.trials import COMPETITORS, DEFAULTS
 from experiments.paper.tuning import best
 from experiments.problems import TOLERANCE
 
-COLOURS = dict(zip(METHODS, ["black", "C1", "C3", "C2", "C0", "C4", "C6", "C9"], strict=True))
+COLOURS = dict(zip(COMPETITORS, ["black", "C1", "C3", "C2", "C0", "C4", "C6", "C9"], strict=True))
 
 
 def plot(out: Path, case: str, outcome: Outcome) -> None:
     """The least error so far of each method's best trial, against operator calls and against seconds."""
     figure = Figure(figsize=(10, 3.6), layout="constrained")
     by_calls, by_seconds = figure.subplots(1, 2, sharey=True)
-    for method in filter(outcome.__contains__, METHODS):
+    for method in filter(outcome.__contains__, COMPETITORS):
         trial = best(outcome[method])
         errors = [sample.error for sample in trial.samples]
         label = method if trial.ratio is None else f"{method}, {trial.ratio:.0e}"

@@ -8,7 +8,7 @@ from pathlib import Path
 from statistics import geometric_mean
 
 from experiments.paper.store import Outcome
-from experiments.paper.trials import DEFAULTS, ENTRANTS, PUBLISHED, Sample
+from experiments.paper.trials import BASELINES, COMPETITORS, DEFAULTS, ENTRANTS, PUBLISHED, Sample
 from experiments.paper.tuning import best, slowdown
 from experiments.problems import kind
 
@@ -35,13 +35,16 @@ def tables(outcomes: dict[str, Outcome]) -> str:
         "Operator calls over those of the defaults": compare(partial(_relative, DEFAULTS, "calls")),
         "Seconds over those of the defaults": compare(partial(_relative, DEFAULTS, "seconds")),
         "Operator calls over those of Subroutine 2": compare(partial(_relative, PUBLISHED, "calls")),
+        "Operator calls over those of Condat–Vũ": compare(partial(_relative, "condat-vu", "calls")),
         "Ninth decile of the step over its first, in the second half of a run": compare(_step_spread),
     }
     for name, cases in _grouped(outcomes, kind).items():
         rows = [
-            [case, *(_ending(outcome, entrant) for entrant in ENTRANTS)] for case, outcome in cases.items()
+            [case, *(_ending(outcome, method) for method in COMPETITORS), _lag(outcome)]
+            for case, outcome in cases.items()
         ]
-        sections[f"{name}: iterations / operator calls / seconds, and the error if capped"] = _table(rows)
+        title = f"{name}: iterations / operator calls / seconds, and the error if capped"
+        sections[title] = _table([*COMPETITORS, "lag"], rows)
     return "\n".join(f"## {title}\n\n{table}\n" for title, table in sections.items())
 
 
@@ -65,7 +68,8 @@ def _comparison(groups: dict[str, dict[str, Outcome]], measure: Measure) -> str:
         values = [value for value in found if value]
         return f"{geometric_mean(values):.2f} ({min(values):.2f}–{max(values):.2f})" if values else ""
 
-    return _table([[name, *(cell(cases, method) for method in ENTRANTS)] for name, cases in groups.items()])
+    rows = [[name, *(cell(cases, method) for method in ENTRANTS)] for name, cases in groups.items()]
+    return _table(ENTRANTS, rows)
 
 
 def _ending(outcome: Outcome, method: str) -> str:
@@ -76,9 +80,15 @@ def _ending(outcome: Outcome, method: str) -> str:
     return cost if trial.solved else f"{cost} *{trial.last.error:.0e}*"
 
 
-def _table(rows: Sequence[Sequence[str]]) -> str:
-    """Markdown with a column for each method that has an entry."""
-    header = ["", *ENTRANTS]
+def _lag(outcome: Outcome) -> str:
+    """The operator calls of the defaults over those of the best baseline."""
+    shares = [_relative(DEFAULTS, "calls", outcome, method) for method in BASELINES if method in outcome]
+    return f"{1 / min(filter(None, shares)):.1f}" if any(shares) else ""
+
+
+def _table(columns: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    """Markdown, without the columns that have no entry. Each row begins with its name."""
+    header = ["", *columns]
     filled = [index for index in range(len(header)) if any(row[index] for row in rows)]
     lines = [header, ["---"] * len(header), *rows]
     return "\n".join("| " + " | ".join(line[index] for index in filled) + " |" for line in lines)

@@ -17,6 +17,7 @@ import alia_torch as alia
 from alia_torch.operators import LinearOperator
 from experiments import baselines
 from experiments.baselines.composite import Map
+from experiments.paper.ablation import split_condat_vu
 from experiments.problems import TOLERANCE, Case
 
 # ALiA's callback runs at this spacing, so the baselines are measured at it too.
@@ -83,16 +84,27 @@ def _run_alia(subroutine: int, case: Case, ratio: float | None, observe: Observe
         return solver(case.problem(), x0=case.x0).history.step.tolist()
 
 
+Method = Callable[..., list[float]]
+
 DEFAULTS, PUBLISHED = "defaults", "subroutine-2"
-METHODS: dict[str, Callable[..., list[float]]] = {
-    DEFAULTS: partial(_run_alia, 2),
-    "subroutine-1": partial(_run_alia, 1),
-    PUBLISHED: partial(_run_alia, 2),
+BASELINES: dict[str, Method] = {
     "flip-admm": partial(_run_baseline, baselines.flip_admm),
     "condat-vu": partial(_run_baseline, baselines.condat_vu),
     "adapdm": partial(_run_baseline, baselines.ada_pdm),
     "adapdm-plus": partial(_run_baseline, baselines.ada_pdm_plus),
     "malitsky-pock": partial(_run_baseline, baselines.malitsky_pock),
+}
+COMPETITORS: dict[str, Method] = {
+    DEFAULTS: partial(_run_alia, 2),
+    "subroutine-1": partial(_run_alia, 1),
+    PUBLISHED: partial(_run_alia, 2),
+    **BASELINES,
+}
+# The ablations only explain a result.
+METHODS: dict[str, Method] = {
+    **COMPETITORS,
+    "split": partial(_run_baseline, split_condat_vu),
+    "split-short": partial(_run_baseline, partial(split_condat_vu, load=0.5)),
 }
 # Subroutine 2 with its best σ times these factors.
 MISTUNED = {"sigma-low": 0.1, "sigma-high": 10.0}

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from experiments import problems
-from experiments.paper import tuning
+from experiments.paper import report, tuning
 from experiments.paper.__main__ import main
 from experiments.paper.trials import Sample, Trial, run_trial
 
@@ -49,6 +49,15 @@ def test_trials_are_compared_at_the_error_where_the_slower_ended():
     assert tuning.slowdown(stalled, quick) == 2
     assert tuning.slowdown(quick, stalled) == 0.5
     assert tuning.slowdown(trial(1, 1, 1e-7), trial(1e-9)) == 3
+
+
+def test_the_lag_is_taken_against_the_best_baseline():
+    def solved_after(calls):
+        return [Trial(1.0, [Sample(10, calls, 0, 0.5, 0.0)])]
+
+    calls = {"defaults": 120, "condat-vu": 40, "adapdm": 60, "split": 20}
+    tables = report.tables({"lasso-small": {method: solved_after(n) for method, n in calls.items()}})
+    assert "| lasso-small | 10 / 120 / 0.50 | 10 / 40 / 0.50 | 10 / 60 / 0.50 | 3.0 |" in tables
 
 
 def test_the_command_writes_every_experiment(tmp_path):
