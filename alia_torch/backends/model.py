@@ -1,13 +1,14 @@
 """A problem as the back ends see it: lists of blocks, and the maps between them."""
 
+import copy
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from alia_torch.backends.smooth import differentiate
 from alia_torch.operators import LinearOperator
@@ -37,6 +38,26 @@ class Form:
     shapes: list[Shape]
     row_shapes: list[Shape]
     x_blocks: int
+
+    def on(self, device: torch.device) -> "Form":
+        """With the functions' CPU scalars on `device`: CUDA's `clamp` and `addcmul` refuse them."""
+        if device.type == "cpu":
+            return self
+        # The copies must lead back to the originals, in case the solution is differentiated.
+        with torch.enable_grad():
+            return replace(self, functions=[converted(h, lambda t: t.to(device)) for h in self.functions])
+
+
+def converted(part: Any, convert: Callable[[Tensor], Tensor]) -> Any:
+    """A shallow copy of one of this package's modules, with each tensor converted. A user's stays as is."""
+    if isinstance(part, Tensor):
+        return convert(part)
+    if not (isinstance(part, nn.ModuleList) or type(part).__module__.startswith("alia_torch.")):
+        return part
+    twin = copy.copy(part)
+    for kind in "_parameters", "_buffers", "_modules":
+        vars(twin)[kind] = {name: converted(held, convert) for name, held in vars(part)[kind].items()}
+    return twin
 
 
 class Model:

@@ -117,12 +117,13 @@ class Recording(Eager):
         table[:, TRIAL] = np.where(self.quiet & accepted, self.stable, wanted)
         if self.steps:
             held = torch.from_numpy(self.quiet & accepted)
-            self.steps[TRIAL] = torch.where(held, torch.tensor(self.stable), self.steps[TRIAL])
+            self.steps[TRIAL] = torch.where(held, torch.tensor(self.stable, device="cpu"), self.steps[TRIAL])
         return new if accepted.all() else merge(self.model, self.model.tensor(accepted), new, old)
 
     def _advance_recorded(self, products: Tensor) -> Array:
         """`rule.advance` on tensors. The rule's derivative at a quiet item may be NaN, and is cut off."""
-        quiet, columns = torch.tensor(self.quiet), list(torch.tensor(self.table).unbind(1))
+        quiet = torch.tensor(self.quiet, device="cpu")
+        columns = list(torch.tensor(self.table, device="cpu").unbind(1))
         for column, value in self.steps.items():
             columns[column] = torch.where(quiet, value.detach(), value)
         fresh = torch.where(quiet[:, None], products.detach(), products)
