@@ -60,15 +60,15 @@ def _can_sweep(model: Model, rule: Rule, structure: Variation | Depth) -> bool:
         return False
 
     def load() -> None:
-        import alia_torch.backends.cuda.fused  # noqa: F401
+        import alia_torch.backends.cuda.sweep_check  # noqa: F401
 
     if not trust.trusted("the sweeps", "import", load):
         return False
-    from alia_torch.backends.cuda import fused
+    from alia_torch.backends.cuda import sweep_check
 
     with current(model.device):
-        case = fused.case(model, structure)
-        return trust.trusted("the sweeps", case, lambda: fused.check(model, rule, structure))
+        case = sweep_check.case(model, structure)
+        return trust.trusted("the sweeps", case, lambda: sweep_check.check(model, rule, structure))
 
 
 def with_kernel(function: Function, plain: Prox, name: str) -> Prox:

@@ -1,24 +1,19 @@
 """Total variation and depth in Triton's sweeps, which go back and forth between two sets of vectors."""
 
-import copy
 import math
-from dataclasses import fields, replace
-from typing import Any
 
 import numpy as np
 import torch
 import triton
 from torch import Tensor
 
-from alia_torch.backends.base import Backend, Snapshot
-from alia_torch.backends.cuda import graph, pava, sweeps, trust
+from alia_torch.backends.base import Snapshot
+from alia_torch.backends.cuda import graph, pava, sweeps
 from alia_torch.backends.cuda.resident import OnDevice, current, own_copy
-from alia_torch.backends.eager import Eager
 from alia_torch.backends.model import Array, Blocks, Model
-from alia_torch.backends.rule import ACTIVE, GAMMA, HEADER, TRIAL, Rule
-from alia_torch.backends.smooth import Smooth
+from alia_torch.backends.rule import ACTIVE, HEADER, TRIAL, Rule
 from alia_torch.backends.structure import Depth, Pointwise, Variation
-from alia_torch.operators.shard import ROWS, Shard
+from alia_torch.operators.shard import ROWS
 from alia_torch.prox.arguments import Value
 
 _BLOCK = 512
@@ -193,88 +188,3 @@ class Fused(OnDevice):
 
 def _slope(vectors: Blocks) -> Tensor | None:
     return vectors[SLOPE] if len(vectors) > SLOPE else None
-
-
-class _Echo(Shard):
-    """A rank that hears its own rows in place of its neighbours', and so needs no other to run."""
-
-    def __init__(self, shard: Shard) -> None:
-        vars(self).update(vars(shard))
-
-    def _pass(self, line: Tensor, way: int, wrap: bool) -> Tensor | None:
-        return line.contiguous() if 0 <= self.rank - way < self.count else None
-
-    def total(self, values: Tensor) -> Tensor:
-        return values
-
-    def gather(self, value: Any) -> list[Any]:
-        return [value] * self.count
-
-
-def _apart(model: Model) -> Model:
-    """A copy that does not communicate. One rank may skip a check that it has passed before, or fail it."""
-    model, operator = copy.copy(model), model.form.operators[0][0]
-    if model.shard.alone:
-        return model
-    assert operator is not None
-    echo = _Echo(model.shard)
-    shards = {id(part.shard): echo for part in operator.modules() if "shard" in vars(part)}
-    twin = Model(replace(model.form, operators=[[copy.deepcopy(operator, shards)]]), shard=echo)
-    twin.settle(model.batch, model.dtypes, model.device)
-    twin.proxes = model.proxes
-    return twin
-
-
-def check(model: Model, rule: Rule, structure: Variation | Depth) -> None:
-    """A step, a mean and a restart from a random state, against the plain back end.
-
-    The shapes and parameters are the problem's own, since Triton compiles for them. What runs outside the
-    sweeps is replaced by something that is defined everywhere.
-    """
-    model = _apart(model)
-    model.smooth = [(Smooth(torch.cos, torch.sin), blocks) for _, blocks in model.smooth]
-    if isinstance(structure, Variation) and structure.data is None and model.proxes[0] is not None:
-        model.proxes = [lambda v, step: v / (1 + step), model.proxes[1]]
-
-    def outcomes(backend: Backend) -> tuple[Blocks, Array]:
-        backend.table[:, [GAMMA, TRIAL, ACTIVE]] = 0.5, 0.7, 1
-        backend.table[:, HEADER : rule.products] = 0.4, 0.8, 0.6
-        backend.table[1::3, ACTIVE] = 0
-        x, y, u, d = (
-            trust.noise(model.shapes[min(seed, 2)], model.real, model.device, seed) for seed in range(4)
-        )
-        backend.load(Snapshot([x, y], [u], [d]))
-        del x, y, u, d
-        backend.run(1, refresh=False)
-        sums = [backend.table[:, rule.products :].copy(), *backend.measure(np.full(model.items, 0.9))]
-        backend.restart(backend.table[:, ACTIVE] > 0)
-        now = backend.snapshot()
-        sums.append(backend.table[:, rule.products :])
-        return now.primal + now.dual + (now.direction or []), np.concatenate(sums, 1)
-
-    blank = np.zeros((model.items, rule.columns))
-    plain, plain_sums = outcomes(Eager(model, rule, blank.copy()))
-    fast, fast_sums = outcomes(Fused(model, rule, blank, structure))
-    gain = 1 + (0 if isinstance(structure, Depth) else 1 / min(structure.spacing))
-    scale, rounding = max(t.abs().max().item() for t in plain) * gain, 100 * torch.finfo(model.real).eps
-    for name, a, b in zip("xyud", fast, plain, strict=True):
-        trust.require_close(name, a, b, rounding * scale)
-    # A product of two vectors is off by at most each one's error times the other's norm.
-    norms = np.sqrt(np.abs(plain_sums).max(1, keepdims=True) * math.prod(model.form.shapes[1]))
-    trust.require_close(
-        "a product", *map(torch.from_numpy, (fast_sums, plain_sums, rounding * scale * norms))
-    )
-
-
-def case(model: Model, structure: Variation | Depth) -> Any:
-    """What decides which compiled kernels a problem runs: everything but the values of its parameters."""
-
-    def outline(value: Any) -> Any:
-        if isinstance(value, Variation | Depth | Pointwise):
-            return tuple(outline(getattr(value, field.name)) for field in fields(value))
-        if isinstance(value, Tensor):
-            return value.shape, value.stride()
-        return float if isinstance(value, float) else value
-
-    edges = model.shard.first, model.shard.last
-    return outline(structure), model.batch, model.real, model.device, bool(model.smooth), edges

@@ -70,6 +70,8 @@ class Watcher(TorchDispatchMode):
 
 
 _local = threading.local()
+# torch allows one capture at a time in a process, and `DataParallel` solves in several threads.
+_capturing = threading.Lock()
 _reserved: Counter[torch.device] = Counter()
 
 
@@ -168,7 +170,7 @@ class Replayer:
             return
         launched = [t.clone() for t in state]
         try:
-            with side_stream(self.device):
+            with _capturing, side_stream(self.device):
                 replay = record(block, self.device)
             torch._foreach_copy_(state, start)
             replay()

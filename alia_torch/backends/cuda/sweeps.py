@@ -9,6 +9,7 @@ Shared arguments:
     axes: (stride, length) for each direction of the gradient D.
     constants: θ, the least normal number, then 1 / spacing for each direction.
     entries, size: the entries in an item of x, and in one direction of an item of y.
+    programs: the stride of `sums`. No kernel is compiled for it, as it differs in the self-check's sample.
     LIFTED: the operator is D after the difference of labels, so `size` is one plane more than `entries`.
     a parameter: None, or (values, stride between items, period inside an item).
     above, below: in a sharded solve, the neighbouring row of the rank above or below, if there is one.
@@ -165,7 +166,7 @@ def descend(
     tl.store(out + item * entries + at, v + trace, mask)
 
 
-@triton.jit
+@triton.jit(do_not_specialize=["programs"])
 def ascend(
     table: tl.tensor,
     x: tl.tensor,
@@ -275,7 +276,7 @@ def ascend(
     tl.store(sums + (ROW + RESIDUAL) * programs, tl.sum(rr))
 
 
-@triton.jit
+@triton.jit(do_not_specialize=["programs"])
 def multiply(
     table: tl.tensor,
     x: tl.tensor,
@@ -343,7 +344,7 @@ def restore(
                 tl.store(new[field] + there, tl.load(old[field] + there, at < size), at < size)
 
 
-@triton.jit
+@triton.jit(do_not_specialize=["programs"])
 def average(
     v: tl.tensor,
     mean: tl.tensor,

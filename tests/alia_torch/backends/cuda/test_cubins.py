@@ -36,7 +36,8 @@ class Driver:
     [(80, torch.float32, 2, ["depth", "volume"]), (90, torch.float64, 1, ["depth", "smooth"])],
 )
 def test_every_kernel_compiles(build, monkeypatch, capability, dtype, subroutine, names):
-    from alia_torch.backends.cuda.fused import Fused, _Echo
+    from alia_torch.backends.cuda.fused import Fused
+    from alia_torch.backends.cuda.sweep_check import _Echo
 
     compiled, run = [], triton.JITFunction.run
 

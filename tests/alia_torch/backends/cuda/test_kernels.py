@@ -14,6 +14,7 @@ from alia_torch import operators as ops
 from alia_torch import prox
 from alia_torch.backends import prepare_prox
 from alia_torch.backends.cuda import trust
+from alia_torch.imaging import depth_from_costs
 
 pytest.importorskip("triton")
 
@@ -61,6 +62,22 @@ def test_iterations_equal_the_plain_ones(build, device, name, backend, options):
     fast, plain = both(build(name, device), max_iter=3 if device == "cpu" else 25, **options)
     assert fast.backend == backend
     assert_same(fast, plain, 1e-11 if device == "cpu" else 1e-8)
+
+
+def test_a_tall_problem_is_checked_on_its_top_rows(device, monkeypatch):
+    from alia_torch.backends.cuda import sweep_check
+
+    shapes, sample = [], sweep_check.sample
+
+    def spy(*arguments):
+        shapes.append((model := sample(*arguments)).shapes[0])
+        return model
+
+    monkeypatch.setattr(sweep_check, "sample", spy)
+    monkeypatch.setattr(sweep_check, "_SAMPLE_ENTRIES", 1)
+    costs, weight = torch.rand(2, 33, 2, device=device), torch.rand(33, 1, device=device)
+    assert depth_from_costs(costs, weight, backend="triton", tol=0, max_iter=0).backend == "triton-depth"
+    assert shapes == [(1, 17, 2)]
 
 
 def test_float32_resumes_and_restarts(build, device):
