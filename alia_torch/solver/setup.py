@@ -81,6 +81,7 @@ def set_up(problem: Problem, options: Options, x0: Any, init: Result | None) -> 
     del feasible, given
     backend = make(ledger.table)
     backend.load(Snapshot(primal, dual))
+    del primal, dual
     everything = np.ones(model.items, dtype=bool)
     restart(backend, everything, ~everything)
     if ledger.table[:, FAILURES].any():
