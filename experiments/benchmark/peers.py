@@ -74,7 +74,7 @@ def _deepinv_denoising(task: Restoration) -> Iterator[Route]:
         return x
 
     yield Route("deepinv TVDenoiser", run, [0.01])
-    yield Route("deepinv TVDenoiser, tuned", run, [0.014, 0.01, 0.007])
+    yield Route("deepinv TVDenoiser, tuned", run, [0.007, 0.005, 0.01])
 
 
 def _primal_dual(
@@ -116,9 +116,9 @@ def _pyproximal_denoising(task: Restoration) -> Iterator[Route]:
 
     yield Route("PyProximal AdaptivePrimalDual", _primal_dual(task, data, True), [8**-0.5])
     yield Route("PyProximal TV.prox", by_prox, watchable=False)
-    yield Route("PyProximal PrimalDual, tuned", _primal_dual(task, data, False), [0.03, 0.02, 0.045])
+    yield Route("PyProximal PrimalDual, tuned", _primal_dual(task, data, False), [0.045, 0.065, 0.03])
     falling = _primal_dual(task, data, False, _accelerated)
-    yield Route("PyProximal PrimalDual, tuned falling steps", falling, [0.5, 0.7, 0.35])
+    yield Route("PyProximal PrimalDual, tuned falling steps", falling, [0.7, 0.5, 1.0])
 
 
 def _deepinv_deblurring(task: Restoration) -> Iterator[Route]:

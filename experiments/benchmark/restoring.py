@@ -26,11 +26,15 @@ def denoising(setting: Setting) -> Iterator[Figure]:
     title, routes = f"denoising {4 * setting.side}²", {route.name: route for route in peers.routes(large)}
     # A peer takes a minute here. So only the likely winners run in full, with the steps that they had.
     forecasts = [_forecast(replace(lap, route=routes[lap.route.name])) for lap in laps if lap.reached]
-    winners = [lap for lap in forecasts if any(lap is best for best in _fastest(forecasts).values())]
-    for lap in forecasts:
-        if lap not in winners:
-            yield Figure(f"{title}: {lap.route.name} (forecast)", lap.seconds, "s")
-    yield from _compare(title, large, [_in_full(lap, large) for lap in winners], 0, 10)
+    winners = _fastest(forecasts).values()
+    # The forecasts stay in the race, so that one which was too hopeful cannot flatter ALiA.
+    laps = [
+        _in_full(lap, large)
+        if any(lap is winner for winner in winners)
+        else replace(lap, route=replace(lap.route, name=f"{lap.route.name} (forecast)"))
+        for lap in forecasts
+    ]
+    yield from _compare(title, large, laps, 0, 10)
 
 
 def deblurring(setting: Setting) -> Iterator[Figure]:
@@ -43,9 +47,9 @@ def _tune(task: Restoration) -> list[Lap]:
 
 
 def _forecast(lap: Lap) -> Lap:
-    """The time that these iterations would take, from the last four of six."""
-    short, long = (seconds(replace(lap, iterations=count).again) for count in (2, 6))
-    return replace(lap, seconds=max(long - short, long / 3) / 4 * lap.iterations)
+    """The time that these iterations would take, from the first few."""
+    few = replace(lap, iterations=race.EVERY)
+    return replace(lap, seconds=seconds(few.again) * lap.iterations / few.iterations)
 
 
 def _in_full(lap: Lap, task: Restoration) -> Lap:
