@@ -50,7 +50,7 @@ class Job(ABC):
 
     @property
     def may_fuse(self) -> bool:
-        return self.device.type == "cpu" and self.args.backend != "eager"
+        return self.device.type in ("cpu", "cuda") and self.args.backend != "eager"
 
     def own_rows(self, picture: Picture, *, scaled: bool = True) -> Tensor:
         """This rank's rows as floats. Of a file that is mapped into memory, no others are read."""
