@@ -24,7 +24,7 @@ def depth(setting: Setting) -> Iterator[Figure]:
     title, (costs, weight) = f"depth, {scene.name}", scene.costs()
 
     # Tuning on the whole scene would take an hour, so it is done on the middle.
-    middle = (..., *(slice(size * 5 // 12, size * 7 // 12) for size in costs.shape[-2:]))
+    middle: Any = (..., *(slice(size * 5 // 12, size * 7 // 12) for size in costs.shape[-2:]))
     part = costs[middle].contiguous(), weight[middle].contiguous()
     best = race.tuned(*_condat_vu(LiftedLabelling(*part)), DEFAULT_GAP, math.inf)
     yield Figure(

@@ -88,9 +88,9 @@ def _small_cases(setting: Setting) -> Iterator[Case]:
         (problems.dual_lad, datasets.regression),
         (problems.dual_svm, datasets.classification),
     ):
-        for name, samples in sets(setting.data).items():
+        for name, (features, targets) in sets(setting.data).items():
             if name != "synthetic":
-                yield build(name, *(part.to(setting.device) for part in samples))
+                yield build(name, features.to(setting.device), targets.to(setting.device))
 
 
 @torch.enable_grad()

@@ -35,12 +35,14 @@ class Lap:
     seconds: float
     reached: bool
     gap: float
+    forecast: bool = False
+    """Whether the count and the gap are those of a smaller problem, and the time is an estimate."""
 
     def again(self) -> Any:
         return self.route.run(self.iterations, self.step, None)
 
     def details(self) -> dict[str, Any]:
-        return {"step": self.step, "iterations": self.iterations, "gap": self.gap}
+        return {"step": self.step, "iterations": self.iterations, "gap": None if self.forecast else self.gap}
 
 
 class _Over(Exception):

@@ -28,12 +28,7 @@ def denoising(setting: Setting) -> Iterator[Figure]:
     forecasts = [_forecast(replace(lap, route=routes[lap.route.name])) for lap in laps if lap.reached]
     winners = _fastest(forecasts).values()
     # The forecasts stay in the race, so that one which was too hopeful cannot flatter ALiA.
-    laps = [
-        _in_full(lap, large)
-        if any(lap is winner for winner in winners)
-        else replace(lap, route=replace(lap.route, name=f"{lap.route.name} (forecast)"))
-        for lap in forecasts
-    ]
+    laps = [_in_full(lap, large) if any(lap is one for one in winners) else lap for lap in forecasts]
     yield from _compare(title, large, laps, 0, 10)
 
 
@@ -49,7 +44,7 @@ def _tune(task: Restoration) -> list[Lap]:
 def _forecast(lap: Lap) -> Lap:
     """The time that these iterations would take, from the first few."""
     few = replace(lap, iterations=race.EVERY)
-    return replace(lap, seconds=seconds(few.again) * lap.iterations / few.iterations)
+    return replace(lap, seconds=seconds(few.again) * lap.iterations / few.iterations, forecast=True)
 
 
 def _in_full(lap: Lap, task: Restoration) -> Lap:
@@ -57,7 +52,7 @@ def _in_full(lap: Lap, task: Restoration) -> Lap:
         return race.lap(lap.route, lap.step, task.gap, GAP, 3 * lap.seconds)
     spent, point = timed_call(lap.again)
     gap = task.gap(point)
-    return replace(lap, seconds=spent, gap=gap, reached=gap <= GAP)
+    return replace(lap, seconds=spent, gap=gap, reached=gap <= GAP, forecast=False)
 
 
 def _kind(lap: Lap) -> str:
@@ -89,12 +84,12 @@ def _compare(title: str, task: Restoration, laps: list[Lap], rounds: int, target
     details = {"iterations": int(own_stop.iterations), "gap": task.gap(own_stop.image)}
     yield Figure(f"{title}: ALiA, to its own stop", unattended, "s", details=details)
     for lap in laps:
-        yield Figure(
-            f"{title}: {lap.route.name}", lap.seconds, "s", exceeded=not lap.reached, details=lap.details()
-        )
+        name = f"{title}: {lap.route.name}{' (forecast)' * lap.forecast}"
+        yield Figure(name, lap.seconds, "s", exceeded=not lap.reached, details=lap.details())
     for kind, lap in _fastest(laps).items():
         name = f"{title}, speed-up over the fastest {kind}"
-        yield Figure(name, lap.seconds / mine, "×", least=target, exceeded=not lap.reached)
+        rival = {"peer": lap.route.name + " (forecast)" * lap.forecast}
+        yield Figure(name, lap.seconds / mine, "×", least=target, exceeded=not lap.reached, details=rival)
 
 
 def _alia(task: Restoration, iterations: int, _: Any, watch: Watch | None) -> Tensor:
