@@ -58,12 +58,20 @@ def as_tensor(value: Any, name: str) -> Tensor:
     """A real or complex tensor from a tensor (kept as it is), an array or nested lists."""
     if isinstance(value, Tensor):
         return inexact(value)
+    if _lists_a_gradient(value):
+        raise TypeError(f"{name} is a list of tensors, which would lose their gradients; use torch.stack")
     if hasattr(value, "strides"):  # torch refuses NumPy's flipped views and warns about read-only ones
         value = value.copy()
     try:
         return inexact(torch.as_tensor(value))
     except (TypeError, ValueError, RuntimeError) as error:
         raise TypeError(f"{name} must be a tensor or an array; got {type(value).__name__}") from error
+
+
+def _lists_a_gradient(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return any(map(_lists_a_gradient, value))
+    return isinstance(value, Tensor) and value.requires_grad
 
 
 def store(module: nn.Module, name: str, value: Tensor | complex) -> None:

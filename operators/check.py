@@ -7,7 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .arguments import require_finite, require_shape
+from .arguments import has_values, require_finite, require_shape
+from .autodiff import Map
 from .base import LinearOperator
 from .shard import Shard
 
@@ -41,9 +42,9 @@ def check_adjoint(
     with torch.no_grad(), torch.autocast(device.type, enabled=False):
         for _ in range(_TRIALS):
             x = torch.randn(operator.in_shape, dtype=dtype, generator=generator, device="cpu").to(device)
-            image = _checked(operator.matvec(x.clone()), operator.out_shape, f"{name}.matvec", shard)
+            image = _checked(operator.matvec, x, operator.out_shape, f"{name}.matvec", shard)
             y = torch.randn(image.shape, dtype=image.dtype, generator=generator, device="cpu").to(device)
-            back = _checked(operator.rmatvec(y.clone()), operator.in_shape, f"{name}.rmatvec", shard)
+            back = _checked(operator.rmatvec, y, operator.in_shape, f"{name}.rmatvec", shard)
             worst = max(worst, _mismatch(shard, x, image, y, back))
             if worst > tol:
                 cause = _cause(operator, shard, x, image, y, back, tol)
@@ -54,8 +55,11 @@ def check_adjoint(
     return worst
 
 
-def _checked(out: Tensor, shape: tuple[int, ...], name: str, shard: Shard) -> Tensor:
+def _checked(apply: Map, x: Tensor, shape: tuple[int, ...], name: str, shard: Shard) -> Tensor:
+    out = apply(given := x.clone())
     with shard.together():
+        if has_values(x) and not torch.equal(given, x):
+            raise ValueError(f"{name} changes its input, which the solver still needs; work on a clone")
         require_shape(out, shape, f"the output of {name}")
         require_finite(out, f"the output of {name}")
     return out
