@@ -37,8 +37,8 @@ def unmix(
     scene, spectra = _checked(image, spectra)
     inputs.require_count(window, "window")
     pixels = _to_windows(scene, window)
-    fit = torch.linalg.pinv(spectra.detach()) @ pixels.detach()
-    variance = _noise_variance(scene.detach(), spectra.detach())
+    fit = torch.linalg.pinv(spectra) @ pixels
+    variance = _noise_variance(scene, spectra)
     sparse = variance if sparsity is None else inputs.non_negative(sparsity, "sparsity")
     rank = variance if low_rank is None else inputs.non_negative(low_rank, "low_rank")
     copy = ops.Identity(fit.shape[-2:])
@@ -51,7 +51,7 @@ def unmix(
         ],
     )
     solver = ALiA(tol=DEFAULT_TOL if tol is None else tol, **options)
-    result = solver(problem, x0=(fit.relu(),) if init is None else None, init=init)
+    result = solver(problem, x0=(fit.detach().relu(),) if init is None else None, init=init)
     return Reconstruction.of(result, image=_from_windows(result.x[0], window, *scene.shape[-2:]))
 
 
@@ -82,7 +82,7 @@ def _noise_variance(scene: Tensor, spectra: Tensor) -> Tensor:
 def _mean_inverse_singular_value(fit: Tensor) -> Tensor:
     values = torch.linalg.svdvals(fit)
     counted = values > EPS
-    total = torch.where(counted, 1 / values, 0).sum(-1)
+    total = (counted / values.clamp(min=EPS)).sum(-1)
     return (total / counted.sum(-1).clamp(min=1))[..., None, None]
 
 

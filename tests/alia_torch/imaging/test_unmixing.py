@@ -87,3 +87,14 @@ def test_penalties_below_the_rounding_of_float32_do_not_stall_the_solve():
     scene = torch.einsum("bn,nhw->bhw", spectra, abundances)
     result = imaging.unmix(scene, spectra, sparsity=1e-10, low_rank=1e-10, max_iter=2000)
     torch.testing.assert_close(result.image, abundances, atol=1e-4, rtol=0)
+
+
+def test_gradients_follow_the_weights_that_come_from_the_data():
+    inputs = [part.requires_grad_() for part in scene(1, 2, 3)[:2]]
+    assert torch.autograd.gradcheck(
+        lambda image, spectra: imaging.unmix(image, spectra, window=2, tol=1e-10).image,
+        inputs,
+        eps=1e-5,
+        atol=1e-4,
+        fast_mode=True,
+    )
