@@ -39,7 +39,9 @@ def check_adjoint(
     shard = Shard(group)
     generator = torch.Generator().manual_seed(seed + shard.rank)
     name, worst = type(operator).__name__, 0.0
-    with torch.no_grad(), torch.autocast(device.type, enabled=False):
+    from ..backends.precision import full_precision  # The back ends import this package.
+
+    with torch.no_grad(), torch.autocast(device.type, enabled=False), full_precision():
         for _ in range(_TRIALS):
             x = torch.randn(operator.in_shape, dtype=dtype, generator=generator, device="cpu").to(device)
             image = _checked(operator.matvec, x, operator.out_shape, f"{name}.matvec", shard)

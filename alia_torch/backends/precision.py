@@ -1,4 +1,4 @@
-"""Float32 products in full precision for the length of a solve.
+"""Float32 products in full precision, for the length of a solve or of an adjoint test.
 
 TF32 and bfloat16 keep three digits, so an operator and its adjoint would disagree by more than the default
 tolerance. cuDNN's convolutions use TF32 unless told not to.

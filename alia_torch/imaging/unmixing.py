@@ -8,6 +8,7 @@ from torch.nn.functional import pad
 
 from alia_torch import ALiA, Problem, Result, prox
 from alia_torch import operators as ops
+from alia_torch.backends.precision import full_precision
 from alia_torch.imaging import inputs
 from alia_torch.imaging.inputs import Array
 from alia_torch.imaging.reconstruction import Reconstruction
@@ -37,8 +38,9 @@ def unmix(
     scene, spectra = _checked(image, spectra)
     inputs.require_count(window, "window")
     pixels = _to_windows(scene, window)
-    fit = torch.linalg.pinv(spectra) @ pixels
-    variance = _noise_variance(scene, spectra)
+    with full_precision():
+        fit = torch.linalg.pinv(spectra) @ pixels
+        variance = _noise_variance(scene, spectra)
     sparse = variance if sparsity is None else inputs.non_negative(sparsity, "sparsity")
     rank = variance if low_rank is None else inputs.non_negative(low_rank, "low_rank")
     copy = ops.Identity(fit.shape[-2:])

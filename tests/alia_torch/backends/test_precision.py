@@ -1,8 +1,10 @@
 import pytest
 import torch
+from torch.overrides import TorchFunctionMode
 
 import alia_torch as alia
-from alia_torch import prox
+from alia_torch import imaging, prox
+from alia_torch import operators as ops
 from alia_torch.backends.precision import full_precision
 
 B = torch.backends
@@ -57,3 +59,26 @@ def test_solves_that_overlap_restore_the_settings_when_the_last_ends():
     assert torch.get_float32_matmul_precision() == "highest"
     second.__exit__(None, None, None)
     assert torch.get_float32_matmul_precision() == "high"
+
+
+def test_the_adjoint_test_is_not_failed_by_cudnns_tf32():
+    def convolve(x):
+        return x.half().float() if B.cudnn.conv.fp32_precision == "tf32" else x
+
+    assert B.cudnn.conv.fp32_precision == "tf32"
+    assert ops.check_adjoint(ops.from_function(convolve, 50, convolve)) < 1e-6
+
+
+def test_unmixing_takes_its_weights_in_full_precision():
+    seen = set()
+
+    class Products(TorchFunctionMode):
+        def __torch_function__(self, func, types, args=(), kwargs=None):
+            if func.__name__ == "matmul":
+                seen.add(B.cuda.matmul.allow_tf32)
+            return func(*args, **(kwargs or {}))
+
+    torch.set_float32_matmul_precision("high")
+    with Products():
+        imaging.unmix(torch.rand(4, 3, 3), torch.rand(4, 2), backend="eager", tol=0, max_iter=0)
+    assert seen == {False}
