@@ -113,7 +113,8 @@ class Blockwise(prox.Function):
 
     def __init__(self, functions: list[prox.Function]) -> None:
         super().__init__()
-        self.functions = torch.nn.ModuleList(functions)
+        self.functions = functions
+        self.parts = torch.nn.ModuleList(functions)  # So that `.to` and `.parameters` reach them.
 
     def forward(self, x: Tensor) -> Tensor:
         return torch.stack([h(block) for h, block in zip(self.functions, x.unbind(-3), strict=True)]).sum()
@@ -208,7 +209,7 @@ def paper_cases(folder: Path | None, depth_size: tuple[int, int], device: str = 
         (dual_lad, datasets.regression(folder)),
         (dual_svm, datasets.classification(folder)),
     ):
-        cases += [build(name, *(part.to(device) for part in samples)) for name, samples in sets.items()]
+        cases += [build(name, A.to(device), b.to(device)) for name, (A, b) in sets.items()]
     for name, library in datasets.spectra(folder).items():
         dictionary, observed = (part.to(device) for part in mixture(library))
         cases += [
