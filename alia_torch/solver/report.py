@@ -52,6 +52,8 @@ def warn_unless_converged(solve: Solve) -> None:
             sentences.append(f"At error {solve.error[items].max():.2g}, {who} {advice}.")
     if not sentences:
         return
+    if solve.model.smooth and np.isin(solve.status, (Status.ITERATION_LIMIT, Status.UNBOUNDED)).any():
+        sentences.append("A callable must be smooth: give abs, max or a norm as a prox function.")
     if solve.model.real is torch.float32 and 0 < solve.tol < 1e-5:
         sentences.append("This tol may be beyond float32: use float64.")
     warn(f"ALiA did not reach tol={solve.tol:g} in {solve.counts.max()} iterations. {' '.join(sentences)}")

@@ -1,6 +1,6 @@
 """The batch shape, dtypes and device of a solve, and its first point."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import reduce
 from itertools import chain
 from typing import Any
@@ -16,6 +16,7 @@ from alia_torch.operators.arguments import Shape, as_tensor, require_broadcast, 
 from alia_torch.operators.foreign import NumPyOperator
 from alia_torch.operators.function import FunctionOperator
 from alia_torch.operators.shard import ROWS
+from alia_torch.prox.custom import _FromFunction
 from alia_torch.solver.options import Options
 
 _PER_RANK = ("group", "callback", "progress", "time_limit")
@@ -171,6 +172,10 @@ def _is_foreign(part: nn.Module) -> bool:
     return not ours or isinstance(part, FunctionOperator | NumPyOperator)
 
 
+def _is_users(part: nn.Module) -> bool:
+    return _is_foreign(part) or isinstance(part, _FromFunction)
+
+
 def inside_domain(model: Model, z: Blocks, may_move: bool) -> Blocks:
     """z, where the smooth terms must be finite. If they are not and `may_move`, ones are tried instead."""
     outside = _outside(model, z)
@@ -183,7 +188,7 @@ def inside_domain(model: Model, z: Blocks, may_move: bool) -> Blocks:
             "a smooth term or its gradient is NaN or infinite at the start. Check the tensors that it uses "
             "for NaN, and pass an x0 inside its domain"
         )
-    if model.items > 1 and model.smooth:
+    if model.items > 1:
         _require_independent(model, z)
     return z
 
@@ -197,20 +202,48 @@ def _outside(model: Model, z: Blocks) -> Array:
 
 
 def _require_independent(model: Model, z: Blocks) -> None:
-    """Items stop one by one, which gives a wrong answer if moving one changes another's gradient."""
-    first = np.arange(model.items) == 0
-    moved = [
-        torch.where(model.spread(first, j), v + model.noise(j).abs() * (v.abs().max() + 1e-3) / 100, v)
-        for j, v in enumerate(z)
-    ]
-    for before, after in zip(model.gradient(z), model.gradient(moved), strict=True):
-        if before is not None and after is not None:
-            change, rounding = (
-                model.largest(after - before),
-                model.largest(before) * torch.finfo(model.real).eps,
-            )
-            if (change[1:] > 1e-3 * change[0] + 100 * rounding[1:]).any():
-                raise ValueError(
-                    f"a smooth term couples the items of the batch {model.batch}, which are solved apart. "
-                    "To make them one problem, include those axes in the operator's shape"
-                )
+    """Items take their own steps and stop one by one, which gives a wrong answer if a term couples them."""
+    if model.smooth and _couples(model, model.gradient, z, 1e-2, 1e-3):
+        raise _coupling_error(model, "a smooth term")
+    for j, function in enumerate(model.form.functions):
+        if function is None or function.separable:
+            continue
+        name = f"the prox of {type(getattr(function, 'core', function)).__name__}"
+        if any(map(_is_users, function.modules())):
+            if _couples(model, lambda v, j=j: [model.prox(v[j].clone(), 1.0, j)], z, 1, 1):
+                raise _coupling_error(model, name)
+            continue
+        try:
+            model.prox(z[j], model.spread(np.ones(model.items), j), j)
+        except ValueError as error:
+            # It has taken one step for all items, so what it refuses is one for each.
+            raise _coupling_error(model, name) from error
+
+
+def _couples(model: Model, part: Callable[..., Any], z: Blocks, share: float, least: float) -> bool:
+    """Whether moving some items changes what `part` gives for the others. Any two differ in a bit."""
+
+    def changes(moved: Array) -> Array:
+        point = [torch.where(model.spread(moved, j), v + bumps[j], v) for j, v in enumerate(z)]
+        pairs = zip(before, part(point), strict=True)
+        return np.array([model.largest(new - old) for old, new in pairs if old is not None])
+
+    bumps = [model.noise(j).abs() * share * (v.abs().max() + least) for j, v in enumerate(z)]
+    # The start itself may be a minimum, where the coupling vanishes.
+    z = [v + bump for v, bump in zip(z, bumps, strict=True)]
+    before = part(z)
+    sizes = np.array([model.largest(old) for old in before if old is not None])
+    noise = 100 * torch.finfo(model.real).eps * sizes + 10 * changes(np.zeros(model.items, dtype=bool))
+    for bit in range((model.items - 1).bit_length()):
+        moved = (np.arange(model.items) >> bit) % 2 == 0
+        change = changes(moved)
+        if (change > 1e-3 * change[:, moved].max(1, keepdims=True) + noise)[:, ~moved].any():
+            return True
+    return False
+
+
+def _coupling_error(model: Model, name: str) -> ValueError:
+    return ValueError(
+        f"{name} couples the items of the batch {model.batch}, which are solved apart. Have it act on the "
+        "last axes alone or, to make the items one problem, include their axes in the operator's shape"
+    )

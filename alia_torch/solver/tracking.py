@@ -6,15 +6,16 @@ from dataclasses import replace
 from itertools import chain
 from typing import Any
 
+import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from alia_torch.backends.model import Blocks, Model
+from alia_torch.backends.model import Array, Blocks, Model
 from alia_torch.backends.smooth import Smooth
 from alia_torch.operators.autodiff import _record
-from alia_torch.prox.custom import _FromFunction
+from alia_torch.solver.linearization import _transposed
 from alia_torch.solver.loop import Solve
-from alia_torch.solver.start import _is_foreign
+from alia_torch.solver.start import _is_users
 
 _HALVES = (torch.bfloat16, torch.float16)
 
@@ -39,11 +40,9 @@ def _touch(model: Model, z: Blocks) -> Tensor:
     outputs = [model.prox(v.clone(), 1.0, j) for j, v in enumerate(z) if model.proxes[j] is not None]
     outputs += [matvec(z[j]) for (_, j), (matvec, _) in model.maps.items()]
     outputs += [slope for slope in model.gradient(z) if slope is not None]
+    # A value may carry a gradient that its slope has lost, which `require_followed` must get to see.
+    outputs += [term(*z[blocks]) for term, blocks in model.smooth if not isinstance(term, Smooth)]
     return next((output for output in outputs if output.requires_grad), z[0])
-
-
-def _is_users(part: nn.Module) -> bool:
-    return _is_foreign(part) or isinstance(part, _FromFunction)
 
 
 def recording_model(solve: Solve) -> Model:
@@ -71,7 +70,7 @@ def _widened(part: Any) -> Any:
 
 
 def require_followed(model: Model, z: Blocks) -> None:
-    """Raise if a user's prox or hand-written gradient hides from autograd how it depends on its input."""
+    """Raise if a user's prox or a smooth term's gradient hides from autograd how it depends on its input."""
     points = [v.detach().requires_grad_() for v in z]
     for j, function in enumerate(model.form.functions):
         if function is not None and any(map(_is_users, function.modules())):
@@ -80,6 +79,50 @@ def require_followed(model: Model, z: Blocks) -> None:
     for term, blocks in model.smooth:
         if isinstance(term, Smooth):
             _require("the gradient of a Smooth term", lambda v, b=blocks: model.gradient(v)[b], model, points)
+    if model.smooth and _hides_curvature(model, z):
+        raise ValueError(
+            "the problem needs gradients, but autograd cannot follow all of a smooth term's gradient: its "
+            "second derivative disagrees with finite differences. Write the gradient, or the backward of "
+            "your autograd.Function, in differentiable torch calls, or solve under torch.no_grad()"
+        )
+
+
+def _hides_curvature(model: Model, z: Blocks) -> bool:
+    """Whether autograd's Hessian differs from secants, and by the same amount over two lengths of secant.
+
+    An error of the secant itself changes with its length. They are taken beside z, which may be on a kink.
+    """
+    blocks = [j for _, span in model.smooth for j in range(model.blocks)[span]]
+    z, directions = [v.detach() for v in z], []
+    for j, v in enumerate(z):
+        size = np.sqrt(model.square(v) * model.items / v.numel())
+        directions.append(model.noise(j).abs().to(v.dtype) * model.spread(np.where(size > 0, size, 1), j))
+
+    def slopes(length: float, tracked: bool = False) -> tuple[Blocks, Any]:
+        point = [(v + length * d).requires_grad_(tracked) for v, d in zip(z, directions, strict=True)]
+        with torch.set_grad_enabled(tracked):
+            return point, model.gradient(point)
+
+    def square(parts: Blocks) -> Array:
+        return np.sum([model.square(part) for part in parts], 0)
+
+    doubtful, before = np.ones(model.items, dtype=bool), None
+    for length in 1e-2, 1e-3, 1e-4, 1e-5:
+        near, far = slopes(length)[1], slopes(3 * length)[1]
+        secants = [(far[j] - near[j]) / (2 * length) for j in blocks]
+        point, middle = slopes(2 * length, tracked=True)
+        transposed = _transposed([middle[j] for j in blocks], [point[j] for j in blocks])
+        errors = [a - b for a, b in zip(secants, transposed([directions[j] for j in blocks]), strict=True)]
+        doubtful &= ~(square(errors) <= 0.01**2 * square(secants))
+        if before is not None:
+            change = square([a - b for a, b in zip(errors, before, strict=True)])
+            # A secant of zero may only be too short to show in the gradient's digits.
+            if (doubtful & (change < 0.1**2 * square(errors)) & (square(secants) > 0)).any():
+                return True
+        if not doubtful.any():
+            break
+        before = errors
+    return False
 
 
 def _require(name: str, part: Callable[..., Any], model: Model, points: Blocks) -> None:

@@ -304,6 +304,42 @@ def test_a_part_that_autograd_cannot_follow_raises(mode, kind):
         alia.minimize([prox.SquaredL2(center=STEP.clone().requires_grad_()), term], STEP, **mode)
 
 
+class Opaque(torch.autograd.Function):
+    """½‖x − y‖², as users wrap code that is not torch's."""
+
+    @staticmethod
+    def forward(ctx, x, y):
+        ctx.residual = x - y
+        return ctx.residual.square().sum() / 2
+
+    @staticmethod
+    def backward(ctx, slope):
+        return slope * ctx.residual, -slope * ctx.residual
+
+
+@both_modes
+@pytest.mark.parametrize("learnt", ["inside", "beside"])
+def test_a_smooth_term_without_a_second_derivative_raises(mode, learnt):
+    y, weight = STEP.clone(), torch.tensor(0.5)
+    terms = [lambda x: Opaque.apply(x, y), lambda x: weight * x.square().sum()]
+    near(alia.minimize(terms, STEP, **mode).x, STEP / 2)
+    (y if learnt == "inside" else weight).requires_grad_()
+    with pytest.raises(ValueError, match="second derivative"):
+        alia.minimize(terms, STEP, **mode)
+
+
+def test_a_solution_on_a_kink_of_the_gradient_is_not_taken_for_that():
+    y = torch.tensor([2.0, 0.1, -2], requires_grad=True)
+    terms = [prox.SquaredL2(center=y), prox.L1(0.5), lambda x: x.relu().square().sum()]
+    near(grad(alia.minimize(terms, y).x.sum(), y)[0], [1 / 3, 0, 1])
+
+
+def test_a_smooth_term_of_a_complex_unknown():
+    weight = torch.tensor(1.0, requires_grad=True)
+    terms = [lambda x: (x - 2j).abs().square().sum() / 2, prox.SquaredL2(weight)]
+    near(grad(alia.minimize(terms, torch.ones(1) + 0j).x.imag.sum(), weight)[0], -0.5)
+
+
 def test_unrolled_refuses_another_back_end():
     with pytest.raises(ValueError, match="eager back end"):
         Smoother(backward="unrolled", backend="numba")(STEP)
