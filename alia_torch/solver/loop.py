@@ -33,7 +33,8 @@ class Solve:
         with np.errstate(all="ignore"):
             self.backend, self.ledger, self.iteration, resumed = set_up(problem, options, x0, init)
         self.model, self.rule, self.table = self.backend.model, self.backend.rule, self.ledger.table
-        self.stopping = Stopping(self.model, self.rule, self.ledger)
+        free_steps = options.automatic and options.backward != "unrolled"
+        self.stopping = Stopping(self.backend, self.ledger, free_steps)
         self.tol = options.tolerance(self.model.real)
         self.first = self.iteration
         self.status = np.full(self.model.items, Status.STOPPED, dtype=object)
@@ -68,7 +69,7 @@ class Solve:
     def _advance(self, count: int) -> None:
         ledger = self.ledger
         if self.options.automatic and self.rule.rows and self.iteration and self.iteration % CHECK_EVERY == 0:
-            restarts.consider(self.backend, ledger, self.errors.headroom)
+            restarts.consider(self.backend, ledger, self.errors.leeway)
         self.backend.run(count, refresh=self.iteration > 0 and self.iteration % _REFRESH_EVERY == 0)
         self.iteration += count
         self.counts += count * self.active

@@ -26,7 +26,7 @@ def restart(backend: Backend, items: Array, to_mean: Array) -> None:
     table[items, ELAPSED] = 0
 
 
-def consider(backend: Backend, ledger: Ledger, headroom: Array) -> None:
+def consider(backend: Backend, ledger: Ledger, leeway: tuple[Array, Array]) -> None:
     """Restart the items whose error has fallen enough, or has not for long enough."""
     table, rule = ledger.table, backend.rule
     weight = weights(table, rule)
@@ -50,7 +50,7 @@ def consider(backend: Backend, ledger: Ledger, headroom: Array) -> None:
     if not due.any():
         return
     new = _balanced(backend.model, rule, ledger)
-    new[:, rule.blocks :] *= _dual_factor(rule, ledger, headroom)[:, None]
+    new[:, rule.blocks :] *= _dual_factor(rule, ledger, leeway)[:, None]
     weight[due] = new[due]
     table[due, TRIAL] = table[due, GAMMA]
     ledger.restart_error[due] = ledger.previous_error[due] = np.sqrt((weight * residuals).sum(1))[due]
@@ -58,14 +58,14 @@ def consider(backend: Backend, ledger: Ledger, headroom: Array) -> None:
     restart(backend, due, to_mean)
 
 
-def _dual_factor(rule: Rule, ledger: Ledger, headroom: Array) -> Array:
+def _dual_factor(rule: Rule, ledger: Ledger, leeway: tuple[Array, Array]) -> Array:
     """The change of σ that would have the primal and the dual travel equally far, each in its own metric."""
     travel = ledger.spreads / weights(ledger.table, rule)
     ratio = travel[:, rule.blocks :].sum(1) / travel[:, : rule.blocks].sum(1)
-    factor = np.clip(np.where(np.isnan(ratio), 1, _BIAS * np.sqrt(ratio)), 0.01, 100)
+    factor = np.where(np.isnan(ratio), 1, _BIAS * np.sqrt(ratio))
     factor = np.maximum(factor, np.minimum(10, _LEAST_LOAD * ledger.period / ledger.load))
-    # A larger σ means a shorter primal step, which rounding would swallow.
-    return np.fmin(factor, headroom)
+    least, most = leeway
+    return np.clip(np.fmin(np.fmax(factor, least), most), 0.01, 100)
 
 
 def _balanced(model: Model, rule: Rule, ledger: Ledger) -> Array:

@@ -5,9 +5,11 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from alia_torch.backends.base import Backend
 from alia_torch.backends.model import Array, Blocks, Model
-from alia_torch.backends.rule import SLOPE_SLOPE, Rule
-from alia_torch.solver.options import small_share
+from alia_torch.backends.rule import SLOPE_SLOPE
+from alia_torch.solver.options import default_tol, small_share
+from alia_torch.solver.start import extreme_step
 from alia_torch.solver.state import Ledger, block_products, steps
 
 
@@ -18,8 +20,8 @@ class Errors(NamedTuple):
     """The norm of a subgradient of the Lagrangian in (x, y), likewise."""
     parts: tuple[Array, Array]
     """Each of the two over the size of its own terms."""
-    headroom: Array
-    """By what factor σ may grow before rounding sets the scale of the dual error."""
+    leeway: tuple[Array, Array]
+    """The least and the greatest factor on σ that keep the steps clear of rounding."""
 
     @property
     def relative(self) -> Array:
@@ -32,44 +34,64 @@ class Stopping:
         ‖r‖ / max(‖y‖, ‖c‖, κ‖z‖)    and    ‖w‖ / max(‖u‖, ‖∇‖, κ‖z‖ / step).
 
     The terms in κ take over where the others vanish at the solution, and keep the default tolerance above
-    the rounding of z. The second is held to ten times the terms' slope at the start, or else a step too short
-    to get anywhere would pass for convergence.
+    the rounding of z. Rounding that comes of a badly chosen step is no excuse, and calls for another σ.
     """
 
-    def __init__(self, model: Model, rule: Rule, ledger: Ledger) -> None:
-        self.rule, self.ledger = rule, ledger
-        self.eps = torch.finfo(model.real).eps
-        self.kappa = small_share(model.real)
+    def __init__(self, backend: Backend, ledger: Ledger, free_steps: bool) -> None:
+        self.backend, self.rule, self.ledger, model = backend, backend.rule, ledger, backend.model
+        self.eps, self.kappa = torch.finfo(model.real).eps, small_share(model.real)
+        # The most that κ‖z‖ / step may count for, or a step too short to get anywhere would pass. With σ
+        # free and no curvature to hold them, the steps can grow until their rounding is out of sight.
+        share = 1e-10 / default_tol(model.real) if free_steps and not model.smooth else 10
+        self.excuse = np.where(ledger.slope > 0, (share * ledger.slope) ** 2, np.inf)
         self.constant = np.zeros(model.items)
         for i, c in enumerate(model.form.c, model.blocks):
             if c is not None:
                 self.constant += ledger.units[:, i] * model.square(model.conform(model.zeros(i) + c, i))
 
     def errors(self, residuals: Array) -> Errors:
-        """From the squared residuals of each block and row."""
+        """From the squared residuals of each block and row. All sizes here are squared."""
         ledger, blocks = self.ledger, self.rule.blocks
         tau, omega, sizes = ledger.units[:, :blocks], ledger.units[:, blocks:], ledger.sizes[:, :blocks]
         w, r = residuals[:, :blocks], residuals[:, blocks:]
         slopes = (tau * block_products(ledger.table, self.rule, SLOPE_SLOPE)).sum(1)
         dual_scale = np.maximum((ledger.sizes[:, blocks:] / omega).sum(1), slopes)
-        step, start = steps(ledger.table, self.rule), ledger.radius[:, None] ** 2
-        # Where z is zero, it is rounded like the forces that cancel there. Where they are zero too, only the
-        # start is left to give a scale, and it may have been far off.
-        forces = np.clip((step / tau) ** 2 * dual_scale[:, None], 1e-16 * start, start)
-        scaled = np.maximum(sizes / tau, forces)
+        step, scaled, start = steps(ledger.table, self.rule), sizes / tau, ledger.radius[:, None] ** 2
+        strides = (step / tau) ** 2 * dual_scale[:, None]
+        # A solution at zero is rounded like the forces that cancel there. If they are zero too, only the
+        # start is left to give a scale.
+        zero = self._solved_by_zero(scaled.sum(1) < 1e-4 * start[:, 0], dual_scale)
+        if zero.any():
+            scaled = np.maximum(scaled, zero[:, None] * np.clip(strides, 1e-16 * start, start))
+        size, violation = scaled.sum(1), (omega * r).sum(1)
 
         primal_scale = np.maximum((sizes / tau)[:, self.rule.x_blocks :].sum(1), self.constant)
-        primal = _over((omega * r).sum(1), np.maximum(primal_scale, self.kappa**2 * scaled.sum(1)))
+        primal = _over(violation, np.maximum(primal_scale, self.kappa**2 * size))
 
         floor = self.kappa**2 * (scaled * (tau / np.maximum(ledger.peak_steps, step)) ** 2).sum(1)
         # A step too short to change z shows no residual, so what rounding may hide is added.
         hidden = sizes * (self.eps / 2 / step) ** 2
-        held = np.where(ledger.slope > 0, np.minimum(floor, (10 * ledger.slope) ** 2), floor)
-        dual = _over((tau * (w + hidden)).sum(1), np.maximum(dual_scale, held))
-        # Once r is rounding, the dual travels on noise, which only a lower σ quiets.
-        noise = (omega * r).sum(1) < (16 * self.eps) ** 2 * scaled.sum(1)
-        headroom = np.where(noise, 0.25, np.maximum(1, 100 * dual_scale / floor))
-        return Errors(np.sqrt(r.sum(1)), np.sqrt(w.sum(1)), (primal, dual), headroom)
+        dual = _over((tau * (w + hidden)).sum(1), np.maximum(dual_scale, np.minimum(floor, self.excuse)))
+
+        # Strides far longer than z leave it to rounding, and so do very short ones. And once r is rounding,
+        # the dual travels on noise, which only a lower σ quiets.
+        least = np.where(size > 0, 1e-4 * strides.sum(1) / size, 0)
+        most = np.maximum(100 * dual_scale / floor, np.minimum(1, self.excuse / floor))
+        most = np.where(violation < (16 * self.eps) ** 2 * size, np.fmin(most, 0.25), most)
+        return Errors(np.sqrt(r.sum(1)), np.sqrt(w.sum(1)), (primal, dual), (least, most))
+
+    def _solved_by_zero(self, suspects: Array, dual_scale: Array) -> Array:
+        """For which of these items z = 0 is nearly stationary, with the present dual."""
+        model, ledger = self.backend.model, self.ledger
+        suspects = suspects & (self.constant == 0)
+        if not suspects.any():
+            return suspects
+        zeros, tau = [model.zeros(j) for j in range(model.blocks)], ledger.units[:, : model.blocks]
+        short = np.full_like(tau, 1 / extreme_step(model.real))
+        with torch.no_grad():
+            parts = stationarity(model, zeros, self.backend.snapshot().dual, short)
+        residual = (tau * np.stack([model.square(w) for w in parts], 1)).sum(1)
+        return suspects & (residual <= np.maximum(1e-4 * dual_scale, 1e-16 * ledger.slope**2))
 
 
 def _over(top: Array, bottom: Array) -> Array:

@@ -1,6 +1,7 @@
 """What a solve says about how it ended, and what it shows on the way."""
 
 import pytest
+import scipy.optimize
 import torch
 
 import alia_torch as alia
@@ -32,6 +33,11 @@ def test_tol_zero_runs_max_iter_in_silence():
     result = alia.ALiA(tol=0, max_iter=3001)(denoising((4,)))
     assert result.iterations == 3001 and result.status == "iteration_limit"
     torch.testing.assert_close(result.x, alia.ALiA(tol=1e-12)(denoising((4,))).x)
+
+
+def test_a_callable_with_a_kink_is_named_as_a_likely_cause():
+    terms = [lambda x: (x - torch.arange(4.0)).square().sum() + 9 * x.diff().abs().sum()]
+    ends_with("iteration_limit", "must be smooth", lambda: alia.minimize(terms, torch.randn(4), max_iter=9))
 
 
 def test_time_limit():
@@ -125,6 +131,20 @@ def test_the_status_is_true_from_a_start_far_off_or_next_to_a_kink(dtype, center
     torch.testing.assert_close(result.x, 0.125 + 0.75 * y, atol=5e-4, rtol=0)
 
 
+@pytest.mark.parametrize(("dtype", "bound"), [(torch.float32, 1e6), (torch.float64, 1e10)])
+def test_a_very_loose_bound_does_not_set_the_scale_of_the_error(dtype, bound):
+    M, c = torch.randn(10, 4, dtype=dtype), torch.randn(4, dtype=dtype)
+    result = alia.minimize([prox.Linear(c), prox.Box(-1, 1) @ ops.Matrix(M), prox.Box(-bound, bound)], 0 * c)
+    exact = scipy.optimize.linprog(c.numpy(), torch.cat([M, -M]).numpy(), [1] * 20, bounds=(None, None))
+    assert float(c @ result.x) == pytest.approx(exact.fun, rel=1e-3)
+
+
+def test_one_very_stiff_entry_does_not_hide_the_others():
+    y, weight = torch.tensor([1.0, 1, 0, 0]), torch.tensor([1e9, 1, 1, 1])
+    result = alia.minimize([prox.SquaredL2(weight, y), prox.L1(0.25) @ ops.FiniteDifference(4)], 0 * y)
+    torch.testing.assert_close(result.x, torch.tensor([1, 1, 0.125, 0.125]), atol=5e-4, rtol=0)
+
+
 def test_a_chain_of_warm_starts_follows_small_changes_of_the_data():
     problem, solver, result = denoising(), alia.ALiA(tol=1e-11), None
     for _ in range(4):
@@ -177,6 +197,7 @@ def test_a_bad_option_is_named(options):
 
 
 D, X = ops.FiniteDifference(4), torch.zeros(4)
+ONE_BALL = prox.from_function(lambda v, step: v / v.norm().clamp(min=1))
 
 
 @pytest.mark.parametrize(
@@ -200,6 +221,11 @@ D, X = ops.FiniteDifference(4), torch.zeros(4)
         (lambda: alia.minimize([prox.L1(-1.0) @ D], X), "negative"),
         (lambda: alia.minimize([lambda x: x.detach().sum()], X), "Smooth"),
         (lambda: alia.minimize([lambda x: x.sum().square(), prox.L1() @ D], torch.ones(2, 4)), "couples"),
+        (lambda: alia.minimize([lambda x: (x[1] - x[2]).pow(4), prox.L1() @ D], X.expand(3, 4)), "couples"),
+        (lambda: alia.minimize([prox.Nuclear(), prox.L1() @ D], X.expand(3, 4)), "Nuclear couples the items"),
+        (lambda: alia.minimize([ONE_BALL, prox.L1() @ D], X.expand(3, 4)), "couples the items"),
+        (lambda: alia.minimize([prox.L1() @ ops.from_function(torch.Tensor.neg_, 4)], X), "its input"),
+        (lambda: prox.L1([[torch.ones((), requires_grad=True)]]), "torch.stack"),
     ],
 )
 def test_bad_input_is_named_before_any_work(call, message):
