@@ -108,11 +108,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
                 shown = [
                     f"{calls:,}" if calls < math.inf else f"over {options.cap:,}" for calls in (ours, tuned)
                 ]
-                print(
-                    f"| {entry.name} | {entry.accuracy:.0e} | {shown[0]} | {shown[1]} | {sigma:g} "
-                    f"| {ratios[-1]:.2f} |",
-                    flush=True,
-                )
+                best = f"{sigma:g}" if tuned < math.inf else "none"
+                cells = entry.name, f"{entry.accuracy:.0e}", *shown, best, f"{ratios[-1]:.2f}"
+                print("|", " | ".join(cells), "|", flush=True)
     if not ratios:
         parser.error(f"no problem has {options.only!r} in its name")
     print(f"\ngeometric mean {statistics.geometric_mean(ratios):.2f}, worst {max(ratios):.2f}")

@@ -10,6 +10,7 @@ from torch import Tensor
 from .arguments import has_values, require_finite, require_shape
 from .autodiff import Map
 from .base import LinearOperator
+from .precision import full_precision
 from .shard import Shard
 
 # One random pair can hide a fault by chance.
@@ -39,7 +40,6 @@ def check_adjoint(
     shard = Shard(group)
     generator = torch.Generator().manual_seed(seed + shard.rank)
     name, worst = type(operator).__name__, 0.0
-    from ..backends.precision import full_precision  # The back ends import this package.
 
     with torch.no_grad(), torch.autocast(device.type, enabled=False), full_precision():
         for _ in range(_TRIALS):

@@ -39,7 +39,7 @@ class Wavelet(FixedOperator):
     ) -> None:
         sizes = as_shape(shape)
         super().__init__(sizes, sizes)
-        self.wavelet, self.dims = wavelet, as_dims(dims, sizes)
+        self.dims = as_dims(dims, sizes)
         # Python numbers, which have full precision in any dtype and need no device.
         self._low, self._high = _filters(wavelet)
         if levels is None:

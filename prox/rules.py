@@ -69,6 +69,8 @@ class Sum(Function):
                 v = add_product(v, step, pull, sign)
             if core is not None:
                 v = core(v, step)
+            if bounds is not None and v.is_complex():
+                raise TypeError("a sum with a Box orders its entries, so it takes no complex input or centre")
             return v if bounds is None else keep_nonfinite(clamp(v, *bounds), v)
 
         return prox

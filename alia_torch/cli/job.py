@@ -99,12 +99,6 @@ def blank(shape: tuple[int, ...], dtype: torch.dtype, axes: str | None = None) -
     return Picture(np.broadcast_to(torch.zeros((), dtype=dtype).numpy(), shape), axes=axes)
 
 
-def require_finite(tensor: Tensor, file: str, fix: str = "replace them first") -> Tensor:
-    if not torch.stack(tensor.aminmax()).isfinite().all():
-        raise ValueError(f"{file} has NaN or infinite values; {fix}")
-    return tensor
-
-
 def describe(picture: Picture) -> str:
     channels, *sizes = picture.samples.shape
     return "x".join(map(str, sizes[::-1])) + f" with {channels} channel{'s' * (channels > 1)}"

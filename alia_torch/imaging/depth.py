@@ -111,6 +111,7 @@ def _solve(
     tol: float | None = None,
     **options: Any,
 ) -> DepthResult:
+    inputs.require_same_batch(init, problem.slopes.shape[:-3])
     problem.compiled = options.get("backend") != "eager"
     solver = ALiA(tol=DEFAULT_GAP if tol is None else tol, **options)
     result = solver(problem, x0=problem.start() if init is None else None, init=init)

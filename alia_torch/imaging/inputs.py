@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from alia_torch import Result
 from alia_torch.operators.shard import Shard
 
 Array = Tensor | np.ndarray
@@ -110,10 +111,20 @@ def require_count(number: int, name: str) -> None:
         raise ValueError(f"{name} must be at least 1, but is {number}")
 
 
-def require_finite(tensor: Tensor, name: str, fix: str = "replace them first") -> None:
+def require_finite(tensor: Tensor, name: str, fix: str = "replace them first") -> Tensor:
     # The extremes carry any NaN or infinity, and need no temporary of the tensor's size.
     if not torch.stack(torch.aminmax(tensor.detach())).isfinite().all():
         raise ValueError(f"{name} has NaN or infinite entries; {fix}")
+    return tensor
+
+
+def require_same_batch(init: object, batch: tuple[int, ...]) -> None:
+    """A larger batch in the start would broadcast the data, and give more pictures than came in."""
+    if isinstance(init, Result) and init.converged.numel() > math.prod(batch):
+        raise ValueError(
+            f"init is the result of a batch {tuple(init.converged.shape)}, but this one is {tuple(batch)}; "
+            "start from a solve of the same shapes"
+        )
 
 
 def require_fit(tensor: Tensor, shape: tuple[int, ...], name: str) -> None:

@@ -40,6 +40,7 @@ def denoise(
     with inputs.own_rows(image, shard):
         noisy = inputs.as_image(image, "image", axes)
         inputs.require_finite(noisy, "image", "inpaint fills in missing pixels")
+        inputs.require_same_batch(options.get("init"), noisy.shape[: -axes - 1])
         data = _data_term(noisy, noise)
         weight = None if weight is None else inputs.as_weight(weight, noisy, axes)
     if weight is None:
@@ -63,6 +64,7 @@ def deblur(
     _refuse_group("deblur", options)
     blurred = inputs.as_image(image, "image")
     inputs.require_finite(blurred, "image")
+    inputs.require_same_batch(options.get("init"), blurred.shape[:-3])
     weight = inputs.as_weight(weight, blurred)
     blur = ops.Convolution(_as_kernel(kernel, blurred), blurred.shape[-3:], boundary=boundary)
     terms = [prox.SquaredL2(center=blurred) @ blur, _total_variation(blurred, weight)]
@@ -77,6 +79,7 @@ def inpaint(image: Array, mask: Array, weight: Weight | None = None, **options: 
     """
     _refuse_group("inpaint", options)
     damaged = inputs.as_image(image, "image")
+    inputs.require_same_batch(options.get("init"), damaged.shape[:-3])
     known = _as_mask(mask, damaged)
     values = torch.where(known, damaged, 0)
     inputs.require_finite(values, "image", "mask must be False there")

@@ -202,6 +202,7 @@ IMAGE = torch.ones(3, 8, 9)
         (lambda: imaging.denoise(IMAGE, regularizer="l1"), "regularizer must be"),
         (lambda: imaging.denoise(-IMAGE, noise="poisson"), "counts"),
         (lambda: imaging.denoise(IMAGE[:, :2, :2]), "give a weight"),
+        (lambda: imaging.denoise(IMAGE, 1, init=imaging.denoise(torch.stack([IMAGE] * 2), 1)), "same shapes"),
         (lambda: imaging.deblur(IMAGE, torch.ones(3), 1), "2-D"),
         (lambda: imaging.deblur(IMAGE, torch.zeros(3, 3), 1), "all zeros"),
         (lambda: imaging.inpaint(IMAGE, torch.ones(9, 8)), "does not broadcast"),

@@ -219,6 +219,10 @@ ONE_BALL = prox.from_function(lambda v, step: v / v.norm().clamp(min=1))
         (lambda: alia.minimize([], X), "empty"),
         (lambda: alia.minimize([D], X), "term 0"),
         (lambda: alia.minimize([prox.L1(-1.0) @ D], X), "negative"),
+        (
+            lambda: alia.minimize([prox.SquaredL2(center=X + 1j), prox.Box(0, 1)], X),
+            "complex input or centre",
+        ),
         (lambda: alia.minimize([lambda x: x.detach().sum()], X), "Smooth"),
         (lambda: alia.minimize([lambda x: x.sum().square(), prox.L1() @ D], torch.ones(2, 4)), "couples"),
         (lambda: alia.minimize([lambda x: (x[1] - x[2]).pow(4), prox.L1() @ D], X.expand(3, 4)), "couples"),

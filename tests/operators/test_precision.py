@@ -5,7 +5,7 @@ from torch.overrides import TorchFunctionMode
 import alia_torch as alia
 from alia_torch import imaging, prox
 from alia_torch import operators as ops
-from alia_torch.backends.precision import full_precision
+from alia_torch.operators.precision import full_precision
 
 B = torch.backends
 LEAVES = B.cuda.matmul, B.cudnn.conv, B.cudnn.rnn, B.mkldnn.matmul, B.mkldnn.conv
