@@ -81,11 +81,18 @@ class Fused(Backend):
             fields.allocate(field, (items, grid.directions * grid.planes, grid.height, grid.width))
         # Whole cache lines, with room for one more entry.
         padded = (grid.width + 16) // 16 * 16
-        for field in (at.ABOVE_U, at.ABOVE_D, at.BELOW_LEVEL, at.BELOW_MOVE):
-            fields.allocate(field, (items, grid.planes, grid.bands + 1, padded))
-        for field in (at.LEVEL, at.MOVE):
-            fields.allocate(field, (self._threads, grid.planes, 2, padded))
-        fields.allocate(at.V, (self._threads, grid.planes if grid.lifted else 1, 1, padded))
+        halos = dict.fromkeys(
+            (at.ABOVE_U, at.ABOVE_D, at.BELOW_LEVEL, at.BELOW_MOVE), (items, grid.bands + 1)
+        )
+        for field, lines in (halos | dict.fromkeys((at.LEVEL, at.MOVE, at.V), (self._threads, 2))).items():
+            # Line by line, so that the planes of all these lie equally far apart.
+            fields.allocate(field, (*lines, grid.planes, padded))
+            fields[field] = fields[field].swapaxes(1, 2)
+        if grid.lifted:
+            for field in range(at.SUPPORT, at.RIVALS + 1):
+                # With an empty span on either side of each line.
+                fields.allocate(field, (items, 2, grid.height, padded + 16))
+                fields[field] = fields[field][..., 16 : 16 + grid.width]
         fields.allocate(at.SPARE, (self._threads, at.SPARES, 1, max(padded, grid.planes // 16 * 16 + 16)))
 
     def _share(self, problem: Variation | Depth) -> None:
@@ -113,6 +120,7 @@ class Fused(Backend):
     def load(self, snapshot: Snapshot) -> None:
         for field, tensor in zip(_POINT, snapshot.primal + snapshot.dual, strict=True):
             self._tensor(field).copy_(tensor)
+        self._widen(np.ones(self.model.items, dtype=bool))
         if snapshot.direction is None:
             # The restart that follows fills in the means, when the caller has let go of its own tensors.
             return
@@ -130,7 +138,7 @@ class Fused(Backend):
 
     def restart(self, to_mean: Array) -> None:
         active = self.table[:, ACTIVE] > 0
-        self._copy(_MEAN, _POINT, active & to_mean)
+        self._go_to_mean(active & to_mean)
         self._copy(_POINT, _MEAN, active & ~to_mean)
         self._stand(active)
         advance(self.table, self._products(), self._accepted, *self.rule)
@@ -146,7 +154,7 @@ class Fused(Backend):
             if advance(self.table, self._products(), self._accepted, *self.rule) < count:
                 spoilt = swept & ~self._accepted
                 if spoilt.any():
-                    self._copy(_MEAN, _POINT, spoilt)
+                    self._go_to_mean(spoilt)
                     self._stand(spoilt)
                 self._choose(active)
 
@@ -174,6 +182,16 @@ class Fused(Backend):
 
     def _send_down(self) -> None:
         """When sharded, the last edge of the ABOVE halos becomes edge 0 in the process below."""
+
+    def _go_to_mean(self, items: Array) -> None:
+        self._copy(_MEAN, _POINT, items)
+        self._widen(items)
+
+    def _widen(self, items: Array) -> None:
+        """In depth, let the next sweep look at every label of these items, whose point is new to it."""
+        if self.grid.lifted:
+            self.fields[at.SUPPORT][items] = self.fields[at.LIVE][items] = self.grid.planes
+            self.fields[at.WINDOW][items] = 0
 
     def _stand(self, items: Array) -> None:
         """A step of length zero, which sets d = Wr."""

@@ -3,7 +3,7 @@
 from alia_torch.backends.fused import layout as at
 from alia_torch.backends.fused.lanes import Lanes, chunks, delayed, prefetch, spread, sqrt, total, where
 from alia_torch.backends.fused.layout import Grid
-from alia_torch.backends.fused.pointers import Real, Row, cast, part, row, shift
+from alia_torch.backends.fused.pointers import Real, Row, cast, inlined, part, row, shift
 
 # With more planes, the next line of the image is too far off to stay in the cache until its turn.
 FEW_PLANES = 4
@@ -42,8 +42,8 @@ def _across(grid: Grid, field: int, n: int, p: int, i: int, out: Row) -> Row:
 
 
 @part
-def adjoint(grid: Grid, field: int, n: int, p: int, i: int, above: Row, minus: Row, out: Row) -> Real:
-    """A line of Dᵀ of `field`, whose vertical part in the line before is `above`. Returns ‖out − minus‖²."""
+def adjoint(grid: Grid, field: int, n: int, p: int, i: int, above: Row, out: Row) -> Real:
+    """A line of Dᵀ of `field`, whose vertical part in the line before is `above`. Returns ‖out‖²."""
     plane, along = (grid.directions - 2) * grid.planes + p, row(grid, at.ALONG, 0, 0, 0)
     vertical, horizontal = row(grid, field, n, plane, i), row(grid, field, n, plane + grid.planes, i)
     down, counted = grid.down, cast(not grid.bottom or i < grid.height - 1, grid.zero)
@@ -52,9 +52,8 @@ def adjoint(grid: Grid, field: int, n: int, p: int, i: int, above: Row, minus: R
     for j in chunks(grid.width):
         right = along[j] * horizontal[j]
         value = down * (above[j] - counted * vertical[j]) + across[j] + (delayed(left, right) - right)
-        change = value - minus[j]
         out[j], left = value, right
-        square += change * change
+        square += value * value
     return total(square)
 
 
@@ -139,27 +138,46 @@ def redirect(
     return sums
 
 
+@inlined
+def pair_rows(grid: Grid, n: int, p: int, i: int) -> tuple[Row, ...]:
+    """A line of y, u and d in the two directions of one plane."""
+    q = p + grid.planes
+    y = row(grid, at.Y, n, p, i), row(grid, at.Y, n, q, i)
+    u = row(grid, at.U, n, p, i), row(grid, at.U, n, q, i)
+    d = row(grid, at.D, n, p, i), row(grid, at.D, n, q, i)
+    return y + u + d
+
+
+@inlined
+def redirect_chunk(
+    rows: tuple[Row, ...], j: Lanes, here: tuple[Row, Row], below: tuple[Row, Row], k: Lanes,
+    radius: Lanes, scale: Lanes, scales: tuple[Real, Real, Real, Real], sums: Products,
+) -> Products:  # fmt: skip
+    """y⁺ and d⁺ in chunk j of the `pair_rows`, from chunk k of LEVEL and MOVE. `scale` is from ALONG."""
+    y_down, y_along, u_down, u_along, d_down, d_along = rows
+    (levels, moves), (levels_below, moves_below), (down, step, weight, theta) = here, below, scales
+    first, second, level, move = y_down[j], y_along[j], levels[k], moves[k]
+    a, b = first + step * u_down[j], second + step * u_along[j]
+    keep = _kept(a * a + b * b, step * radius) if step else spread(cast(1, step))
+    image, x_move = down * (levels_below[k] - level), down * (moves_below[k] - move)
+    vertical, sums = _redirected(first, keep * a, image, x_move, weight, theta, sums)
+    image, x_move = scale * (shift(levels, 1)[k] - level), scale * (shift(moves, 1)[k] - move)
+    horizontal, sums = _redirected(second, keep * b, image, x_move, weight, theta, sums)
+    y_down[j], y_along[j], d_down[j], d_along[j] = keep * a, keep * b, vertical, horizontal
+    return sums
+
+
 @part
 def redirect_pair(
     grid: Grid, n: int, p: int, i: int, here: tuple[Row, Row], below: tuple[Row, Row],
     step: Real, weight: Real, sums: Products,
 ) -> Products:  # fmt: skip
     """`shrinkage` and `redirect` in one loop, for the usual norm over the two directions of one plane."""
-    y_down, y_along = row(grid, at.Y, n, p, i), row(grid, at.Y, n, p + grid.planes, i)
-    u_down, u_along = row(grid, at.U, n, p, i), row(grid, at.U, n, p + grid.planes, i)
-    d_down, d_along = row(grid, at.D, n, p, i), row(grid, at.D, n, p + grid.planes, i)
-    (levels, moves), (levels_below, moves_below) = here, below
+    rows, ahead = pair_rows(grid, n, p, i), upcoming(grid, p)
     radius, along = row(grid, at.RADIUS, n, p, i), row(grid, at.ALONG, 0, 0, 0)
-    down, theta, ahead = grid.down, grid.theta, upcoming(grid, p)
+    scales = grid.down, step, weight, grid.theta
     for j in chunks(grid.width):
-        prefetch(shift(y_down, ahead), j)
-        prefetch(shift(y_along, ahead), j)
-        first, second, level, move, scale = y_down[j], y_along[j], levels[j], moves[j], along[j]
-        a, b = first + step * u_down[j], second + step * u_along[j]
-        keep = _kept(a * a + b * b, step * radius[j]) if step else spread(cast(1, step))
-        image, x_move = down * (levels_below[j] - level), down * (moves_below[j] - move)
-        vertical, sums = _redirected(first, keep * a, image, x_move, weight, theta, sums)
-        image, x_move = scale * (shift(levels, 1)[j] - level), scale * (shift(moves, 1)[j] - move)
-        horizontal, sums = _redirected(second, keep * b, image, x_move, weight, theta, sums)
-        y_down[j], y_along[j], d_down[j], d_along[j] = keep * a, keep * b, vertical, horizontal
+        prefetch(shift(rows[0], ahead), j)
+        prefetch(shift(rows[1], ahead), j)
+        sums = redirect_chunk(rows, j, here, below, j, radius[j], along[j], scales, sums)
     return sums

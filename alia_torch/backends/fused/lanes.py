@@ -70,6 +70,16 @@ def chunks(_: Any, width: Any) -> Any:
     return _CHUNKS(types.int64), generate
 
 
+@primitive
+def further(_: Any, j: Any, count: Any) -> Any:
+    """The chunk like j that is `count` entries further on. It moves all rows of one layout at once."""
+
+    def generate(context: Any, builder: Any, _: Any, given: Any) -> Any:
+        return builder.insert_value(given[0], builder.add(builder.extract_value(given[0], 0), given[1]), 0)
+
+    return j(j, types.int64), generate
+
+
 lower_builtin("getiter", _Chunks)(lambda context, builder, _, given: given[0])
 
 
@@ -168,6 +178,7 @@ _binary(operator.mul, ir.IRBuilder.fmul)
 _binary(operator.truediv, ir.IRBuilder.fdiv)
 _binary(operator.gt, lambda builder, a, b: builder.fcmp_ordered(">", a, b), _Vector(types.boolean))
 _binary(operator.ge, lambda builder, a, b: builder.fcmp_ordered(">=", a, b), _Vector(types.boolean))
+_binary(operator.ne, lambda builder, a, b: builder.fcmp_unordered("!=", a, b), _Vector(types.boolean))
 _binary(smaller, lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
 _binary(larger, lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
 
@@ -190,12 +201,32 @@ def spread(_: Any, number: Any) -> Any:
     return _Vector(number)(number), lambda context, builder, _, given: _splat(builder, given[0])
 
 
+def _each(name: str) -> Callable[..., Any]:
+    def generate(context: Any, builder: Any, _: Any, given: Any) -> Any:
+        return _call(builder, f"llvm.{name}.{_suffix(given[0].type)}", given[0].type, given[0])
+
+    return generate
+
+
 @primitive
 def sqrt(_: Any, vector: Any) -> Any:
-    def generate(context: Any, builder: Any, _: Any, given: Any) -> Any:
-        return _call(builder, f"llvm.sqrt.{_suffix(given[0].type)}", given[0].type, given[0])
+    return vector(vector), _each("sqrt")
 
-    return vector(vector), generate
+
+@primitive
+def magnitude(_: Any, vector: Any) -> Any:
+    return vector(vector), _each("fabs")
+
+
+@primitive
+def largest(_: Any, vector: Any) -> Any:
+    """The largest entry of a vector that has no NaN."""
+
+    def generate(context: Any, builder: Any, _: Any, given: Any) -> Any:
+        real, name = given[0].type.element, f"llvm.vector.reduce.fmax.{_suffix(given[0].type)}"
+        return _call(builder, name, real, given[0], fastmath=("nnan",))
+
+    return vector.dtype(vector), generate
 
 
 @primitive

@@ -29,9 +29,11 @@ ABOVE_U, ABOVE_D, BELOW_LEVEL, BELOW_MOVE = range(19, 23)
 LEVEL, MOVE, V, SPARE = range(23, 27)
 # 1 / spacing along a line, and 0 in its last column, where there is no difference.
 ALONG = 27
+# For depth, with two planes each: see `spans` and `window`.
+SUPPORT, TOUCHED, LIVE, WINDOW, RIVALS = range(28, 33)
 # In float64: the step rule's table; the products of each band; how many items to work on, and then which;
 # and the share by which each item's mean moves.
-TABLE, SUMS, ITEMS, SHARE, FIELDS = range(28, 33)
+TABLE, SUMS, ITEMS, SHARE, FIELDS = range(33, 38)
 SPARES = 8
 
 NO_CORE, L1_CORE, KL_CORE = range(3)

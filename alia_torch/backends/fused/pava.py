@@ -14,30 +14,34 @@ from torch import Tensor
 from alia_torch.backends.fused import layout as at
 from alia_torch.backends.fused.lanes import Lanes, chunks, larger, smaller, spread, where
 from alia_torch.backends.fused.layout import Fields, Grid
-from alia_torch.backends.fused.pointers import Real, Row, cast, part, row, shift
+from alia_torch.backends.fused.pointers import Real, Row, cast, inlined, part, row, shift
 from alia_torch.backends.fused.team import Kernel, Team, threads_for
 
 _TILE = 256
 
+Prefixes = tuple[Lanes, Lanes, Lanes, Lanes]
+"""The lengths of the best prefixes for the upper and the lower bound, and the sums of v − bound since."""
+
+
+@inlined
+def extend(prefixes: Prefixes, v: Lanes, count: int, lower: Real, upper: Real) -> Prefixes:
+    """Take in one more entry, which is number `count` from 1."""
+    # The sums since the best prefixes so far, which cancel less than sums from the start would.
+    start, stop, high, low = prefixes
+    over, under = high + (v - upper), low + (v - lower)
+    return where(over >= 0, count, start), where(under > 0, count, stop), smaller(0, over), smaller(0, under)
+
+
+@inlined
+def prefix_rows(grid: Grid, member: int) -> tuple[Row, Row]:
+    """Where `pool` expects the lengths of the two prefixes."""
+    return row(grid, at.SPARE, member, 0, 0), row(grid, at.SPARE, member, 1, 0)
+
 
 @part
-def pool(grid: Grid, member: int, length: int, width: int, lower: Real, upper: Real) -> tuple[Row, Row]:
-    """Fit a falling sequence to each column of V, and return where it leaves `upper` and reaches `lower`.
-
-    V gets the fit only between those two planes: `fitted` gives it everywhere.
-    """
-    zero = grid.zero
-    start, stop = row(grid, at.SPARE, member, 0, 0), row(grid, at.SPARE, member, 1, 0)
-    for j in chunks(width):
-        high = low = rise = fall = count = spread(zero)
-        for q in range(length):
-            v = row(grid, at.V, member, q, 0)[j]
-            # The sums since the best prefixes so far, which cancel less than sums from the start would.
-            over, under, count = high + (v - upper), low + (v - lower), count + 1
-            rise, high = where(over >= 0, count, rise), smaller(0, over)
-            fall, low = where(under > 0, count, fall), smaller(0, under)
-        start[j], stop[j] = rise, fall
-
+def pool(grid: Grid, member: int, width: int) -> None:
+    """Fit a falling sequence to each column of V between its two prefixes. `fitted` gives the rest."""
+    zero, (start, stop) = grid.zero, prefix_rows(grid, member)
     totals, sizes = row(grid, at.SPARE, member, 4, 0), row(grid, at.SPARE, member, 5, 0)
     one = cast(1, zero)
     for j in range(width):
@@ -56,21 +60,20 @@ def pool(grid: Grid, member: int, length: int, width: int, lower: Real, upper: R
             for q in range(first, last):
                 row(grid, at.V, member, q, 0)[j] = mean
             first = last
-    return start, stop
 
 
 @part
 def fitted(v: Lanes, plane: Real, start: Lanes, stop: Lanes, lower: Real, upper: Real) -> Lanes:
-    """The fit in one plane after `pool`. It is NaN if v is not finite, lest a bound hide an overflow."""
+    """The fit in one plane after `pool`."""
     inside = smaller(larger(v, lower), upper)
-    return where(start > plane, upper, where(stop > plane, inside, lower)) + 0 * v
+    return where(start > plane, upper, where(stop > plane, inside, lower))
 
 
 @Kernel
 def _fit_tiles(grid: Grid, member: int, members: int, _: int) -> None:
     """From X into PROPOSAL. Each line of those fields is cut into tiles, which are counted through."""
     lower, upper = row(grid, at.LOWER, 0, 0, 0)[0], row(grid, at.UPPER, 0, 0, 0)[0]
-    per_line = (grid.width + _TILE - 1) // _TILE
+    per_line, nothing = (grid.width + _TILE - 1) // _TILE, spread(grid.zero)
     tiles = grid.height * per_line
     for tile in range(tiles * member // members, tiles * (member + 1) // members):
         line, offset = tile // per_line, tile % per_line * _TILE
@@ -79,12 +82,19 @@ def _fit_tiles(grid: Grid, member: int, members: int, _: int) -> None:
             v, given = row(grid, at.V, member, q, 0), shift(row(grid, at.X, 0, q, line), offset)
             for j in chunks(width):
                 v[j] = given[j]
-        start, stop = pool(grid, member, grid.planes, width, lower, upper)
+        start, stop = prefix_rows(grid, member)
+        for j in chunks(width):
+            prefixes = nothing, nothing, nothing, nothing
+            for q in range(grid.planes):
+                prefixes = extend(prefixes, row(grid, at.V, member, q, 0)[j], q + 1, lower, upper)
+            start[j], stop[j] = prefixes[:2]
+        pool(grid, member, width)
         for q in range(grid.planes):
             v, out = row(grid, at.V, member, q, 0), shift(row(grid, at.PROPOSAL, 0, q, line), offset)
             plane = cast(q, lower)
             for j in chunks(width):
-                out[j] = fitted(v[j], plane, start[j], stop[j], lower, upper)
+                # Adding 0·v keeps a bound from hiding an overflow.
+                out[j] = fitted(v[j], plane, start[j], stop[j], lower, upper) + 0 * v[j]
 
 
 def project(v: Tensor, axis: int, decreasing: bool, lower: float, upper: float) -> Tensor:

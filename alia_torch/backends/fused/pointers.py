@@ -35,9 +35,16 @@ class GridType(types.Record):
 register_model(GridType)(models.RecordModel)
 
 
-def part(function: Callable[..., Any]) -> Any:
+def part(function: Callable[..., Any], **options: Any) -> Any:
     """A function that only kernels call."""
-    return register_jitable(no_cfunc_wrapper=True, error_model="numpy", fastmath=FASTMATH)(function)
+    return register_jitable(no_cfunc_wrapper=True, error_model="numpy", fastmath=FASTMATH, **options)(
+        function
+    )
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """A `part` that is called in an innermost loop."""
+    return part(function, forceinline=True)
 
 
 @primitive
@@ -52,12 +59,31 @@ def shift(_: Any, pointer: Any, count: Any) -> Any:
     return pointer(pointer, types.intp), lambda context, builder, _, given: builder.gep(given[0], given[1:])
 
 
+@primitive
+def distance(_: Any, first: Any, second: Any) -> Any:
+    """The count by which to `shift` the first pointer to the second."""
+
+    def generate(context: Any, builder: Any, _: Any, given: Any) -> Any:
+        word = context.get_value_type(types.int64)
+        size = builder.sub(builder.ptrtoint(given[1], word), builder.ptrtoint(given[0], word))
+        return builder.sdiv(size, word(first.dtype.bitwidth // 8))
+
+    return types.int64(first, second), generate
+
+
 def _locate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
     """A grid starts with the address of a table, with each field's address and three strides in bytes."""
+
+    def load(place: Any) -> Any:
+        # No kernel writes to the table, and a loop that knows this need not read it again.
+        value = builder.load(place)
+        value.set_metadata("invariant.load", builder.module.add_metadata([]))
+        return value
+
     word = context.get_value_type(types.int64)
-    table = builder.load(builder.bitcast(given[0], word.as_pointer().as_pointer()))
+    table = load(builder.bitcast(given[0], word.as_pointer().as_pointer()))
     record = builder.gep(table, [builder.mul(given[1], word(4))])
-    address, *strides = (builder.load(builder.gep(record, [word(k)])) for k in range(4))
+    address, *strides = (load(builder.gep(record, [word(k)])) for k in range(4))
     for index, stride in zip(given[2:], strides, strict=False):
         address = builder.add(address, builder.mul(index, stride))
     return builder.inttoptr(address, context.get_value_type(signature.return_type))

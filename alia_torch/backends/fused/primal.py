@@ -4,8 +4,7 @@ from alia_torch.backends.fused import layout as at
 from alia_torch.backends.fused.dual import FEW_PLANES, upcoming
 from alia_torch.backends.fused.lanes import chunks, larger, prefetch, smaller, spread, sqrt, total, where
 from alia_torch.backends.fused.layout import Grid
-from alia_torch.backends.fused.pava import fitted, pool
-from alia_torch.backends.fused.pointers import Real, Row, cast, part, row, shift
+from alia_torch.backends.fused.pointers import Real, Row, part, row, shift
 
 # A stiffness beyond this gives the centre to the last digit, and its product with the centre is still finite.
 _STIFFEST = 1e18
@@ -56,46 +55,4 @@ def pointwise_step(grid: Grid, n: int, p: int, i: int, pull: Row, step: Real, le
         change = v - old
         x[j], level[j], move[j] = v, v, change
         moved += change * change
-    return total(moved)
-
-
-@part
-def descend(grid: Grid, n: int, q: int, i: int, pull: Row, minus: Row, step: Real, v: Row) -> None:
-    """v = θ − step·(pull − minus + slope), in a line of level q."""
-    x, slope = row(grid, at.X, n, q, i), row(grid, at.LINEAR, n, q, i)
-    next_x, next_slope = row(grid, at.X, n, q + 2, i), row(grid, at.LINEAR, n, q + 2, i)
-    for j in chunks(grid.width):
-        prefetch(next_x, j)
-        prefetch(next_slope, j)
-        v[j] = x[j] - step * (pull[j] - minus[j] + slope[j])
-
-
-@part
-def accept_labels(
-    grid: Grid, member: int, n: int, i: int, fit: bool, levels: int, moves: int, owner: int, slot: int
-) -> Real:
-    """Take the monotone fit of V as θ⁺, or without `fit` keep θ. Returns ‖θ⁺ − θ‖².
-
-    Hθ⁺ and its change go to [owner, :, slot] of the fields `levels` and `moves`.
-    """
-    zero, one, width, last = grid.zero, cast(1, grid.zero), grid.width, grid.planes - 1
-    start = stop = before = zeros = row(grid, at.ZEROS, 0, 0, 0)
-    if fit:
-        start, stop = pool(grid, member, last, width, zero, one)
-    moved, changes, change_before = spread(zero), row(grid, at.SPARE, member, 2, 0), zeros
-    for q in range(last + 1):
-        level, move = row(grid, levels, owner, q, slot), row(grid, moves, owner, q, slot)
-        x = row(grid, at.X, n, q, i) if q < last else zeros
-        if fit and q < last:
-            v, plane = row(grid, at.V, member, q, 0), cast(q, zero)
-            for j in chunks(width):
-                new = fitted(v[j], plane, start[j], stop[j], zero, one)
-                change = new - x[j]
-                x[j], level[j], move[j], changes[j] = new, before[j] - new, change_before[j] - change, change
-                moved += change * change
-            change_before = changes
-        else:
-            for j in chunks(width):
-                level[j], move[j] = before[j] - x[j], change_before[j]
-        before = x
     return total(moved)

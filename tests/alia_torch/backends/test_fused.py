@@ -155,6 +155,38 @@ def test_a_resumed_solve_equals_an_unbroken_one_and_spares_its_start(name, threa
     assert all(map(torch.equal, held, copies))
 
 
+def terraces(seed, dtype=torch.float64):
+    """Depth whose spans are narrow, and far from some labels that win later on."""
+    torch.manual_seed(seed)
+    truth = torch.randint(40, (2, 1, 3, 3)).repeat_interleave(7, -2).repeat_interleave(19, -1)
+    costs = (torch.arange(40)[:, None, None] - truth).abs().clamp(max=3) / 3 + rand(2, 40, 21, 57) / 8
+    # Dear as they are alone, two labels are good for a whole image.
+    costs[:, (3, 36), :, :] *= rand(2, 2, 1, 1) / 4
+    return LiftedLabelling(costs.to(dtype), 2 * rand(2, 1, 21, 57).to(dtype))
+
+
+@pytest.mark.parametrize(("seed", "bands", "options"), [(0, 1, {}), (1, 2, {}), (2, 1, {"sigma": 30.0})])
+def test_depth_passes_over_labels_and_still_equals_the_plain_iterates(seed, bands, options, threads):
+    threads(bands)
+    problem = terraces(seed)
+    fused, plain = both(problem, problem.start(), tol=0, max_iter=80, **options)
+    assert_same(fused, plain)
+    assert (fused.state.direction[0] == 0).double().mean() > 0.8
+
+
+def test_depth_notices_a_dual_outside_its_ball_where_all_else_is_zero():
+    problem = terraces(4)
+    start = alia.ALiA(tol=0, max_iter=0)(problem, problem.start())
+    start.u[..., 20, :, :] = 3
+    assert_same(*both(problem, init=start, sigma=1.0, tol=0, max_iter=5))
+
+
+def test_depth_resumes_to_the_bit_though_its_spans_are_not_saved():
+    problem = terraces(3, torch.float32)
+    whole, part = (alia.ALiA(tol=0, max_iter=count)(problem, problem.start()) for count in (60, 27))
+    assert_same(alia.ALiA(tol=0, max_iter=33)(problem, init=part), whole, 0)
+
+
 @pytest.mark.parametrize("name", ["grey", "volume", "depth"])
 def test_a_start_may_have_any_values_at_the_far_edges(name, threads):
     threads(2)
