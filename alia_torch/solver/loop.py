@@ -123,7 +123,9 @@ class Solve:
         self.ledger.marks = np.where(self.active[:, None], residuals, self.ledger.marks)
         tests = (diagnosis.infeasible, Status.INFEASIBLE), (diagnosis.unbounded, Status.UNBOUNDED)
         for suspects, relative, (test, status) in zip(stalled.T, self.errors.parts, tests, strict=True):
-            suspects = suspects & (relative > max(self.tol, 1000 * self.stopping.eps))
+            # A drift soon makes the other error small, and the tests cost many iterations.
+            suspects = suspects & (relative >= self.errors.relative)
+            suspects &= relative > max(self.tol, 1000 * self.stopping.eps)
             if suspects.any() and not hasattr(self.problem, "certificate"):
                 self._stop(
                     suspects & test(self.model, self.rule, self.ledger, self.backend.snapshot()), status
