@@ -10,6 +10,7 @@ the machine's cores allow.
 import argparse
 import os
 import resource
+import statistics
 import sys
 import tempfile
 import time
@@ -71,33 +72,41 @@ def measure(rank: int, store: str, scene: Scene, iterations: int, repeats: int) 
     solve(scene._replace(left=left[:, :5], right=right[:, :5]), 20, dist.group.WORLD)
     idle = psutil.Process().memory_info().rss
 
-    for turn in range(repeats):
+    runs: dict[str, list[Run]] = {"one rank": [], "two ranks": [], "two halves, unconnected": []}
+    peaks = []
+    for _ in range(repeats):
         # A process's peak never falls, so the smaller job goes first, and only the first turn shows memory.
         dist.barrier()
-        two = max(from_all(solve(half, iterations, dist.group.WORLD)))
-        part = max(from_all(peak_bytes() - idle))
+        runs["two ranks"].append(max(from_all(solve(half, iterations, dist.group.WORLD))))
+        peaks.append(max(from_all(peak_bytes() - idle)))
         if rank == 0:
-            one, whole = solve(scene, iterations), peak_bytes() - idle
-            report("one rank", one, one, f"{one.energy:.6g}", "" if turn else f"{whole / 1e6:.0f}")
-            memory = "" if turn else f"{part / 1e6:.0f} ({part / whole:.2f})"
-            report("two ranks", two, one, f"{two.energy:.6g}", memory)
+            runs["one rank"].append(solve(scene, iterations))
+            peaks.append(peak_bytes() - idle)
         dist.barrier()
-        halves = max(from_all(solve(half, iterations)))
-        if rank == 0:
-            report("two halves, unconnected", halves, one, "", "")
+        runs["two halves, unconnected"].append(max(from_all(solve(half, iterations))))
+    if rank == 0:
+        part, whole = peaks[:2]
+        report(runs, [f"{whole / 1e6:.0f}", f"{part / 1e6:.0f} ({part / whole:.2f})", ""])
     dist.destroy_process_group()
 
 
-def report(name: str, run: Run, one: Run, energy: str, memory: str) -> None:
-    each = f"{1e3 * run.per_iteration:.1f} | {one.per_iteration / run.per_iteration:.2f}"
-    total = f"{run.seconds:.1f} | {one.seconds / run.seconds:.2f}"
-    print(f"| {name} | {each} | {total} | {memory} | {energy} |", flush=True)
+def report(runs: dict[str, list[Run]], memories: list[str]) -> None:
+    medians = [Run(*map(statistics.median, zip(*turns, strict=True))) for turns in runs.values()]
+    one = medians[0]
+    print("| | s for the solve | speed-up | ms an iteration | speed-up | MB a rank | energy |")
+    print("|---" * 7 + "|")
+    for name, run, memory in zip(runs, medians, memories, strict=True):
+        total = f"{run.seconds:.1f} | {one.seconds / run.seconds:.2f}"
+        each = f"{1e3 * run.per_iteration:.1f} | {one.per_iteration / run.per_iteration:.2f}"
+        print(f"| {name} | {total} | {each} | {memory} | {f'{run.energy:.6g}' if memory else ''} |")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--data", type=Path, help="the folder of public data sets")
-    parser.add_argument("--iterations", type=int, default=40, help="of each solve (default: 40)")
+    parser.add_argument(
+        "--iterations", type=int, default=370, help="of each solve (default: 370, as teddy needs)"
+    )
     parser.add_argument("--repeats", type=int, default=3, help="turns of each layout (default: 3)")
     args = parser.parse_args()
     if args.iterations < 20 or args.repeats < 1:
@@ -105,8 +114,6 @@ def main() -> None:
     scene = next(scene for scene in scenes(args.data) if scene.name in ("teddy", "motorcycle"))
     height, width = scene.left.shape[-2:]
     print(f"{scene.name}: {width}x{height}, {scene.max_disparity + 1} labels, {args.iterations} iterations\n")
-    print("| | ms an iteration | speed-up | s with set-up | speed-up | MB a rank | energy |")
-    print("|---" * 7 + "|", flush=True)
     os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
     with tempfile.TemporaryDirectory() as folder:
         arguments = Path(folder, "store").as_uri(), scene, args.iterations, args.repeats

@@ -1,7 +1,7 @@
 """One process's rows of a problem, and its messages to the processes that hold the others."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
@@ -73,14 +73,19 @@ class Shard:
         sent = self._sendable(line)
         received = torch.empty_like(sent)
         moves: list[Any] = [(dist.irecv, received, self.rank - way), (dist.isend, sent, self.rank + way)]
-        self._exchange([move for move in moves if wrap or 0 <= move[2] < self.count])
+        for request in self.post(moves, wrap):
+            request.wait()
         return received.to(line.device) if wrap or 0 <= self.rank - way < self.count else None
 
-    def _exchange(self, moves: list[tuple[Any, Tensor, int]]) -> None:
+    def post(self, moves: list[tuple[Any, Tensor, int]], wrap: bool = False) -> list[Any]:
+        """Start each (`isend` or `irecv`, tensor, rank) whose rank exists, and return their requests."""
         # As one batch, since NCCL's sends would otherwise wait for each other round a ring.
-        batch = [dist.P2POp(how, t, group=self.group, group_peer=peer % self.count) for how, t, peer in moves]
-        for request in dist.batch_isend_irecv(batch):
-            request.wait()
+        batch = [
+            dist.P2POp(how, tensor, group=self.group, group_peer=peer % self.count)
+            for how, tensor, peer in moves
+            if wrap or 0 <= peer < self.count
+        ]
+        return dist.batch_isend_irecv(batch) if batch else []
 
     def _sendable(self, tensor: Tensor) -> Tensor:
         tensor = tensor.detach().resolve_conj().resolve_neg().contiguous()
@@ -101,13 +106,23 @@ class Shard:
         if not own.is_cpu:
             dist.all_reduce(own, operation, self.group)
             return own
+        return self.expect_total(own, combine)(own).to(values.device)
+
+    def expect_total(self, like: Tensor, combine: Any = torch.sum) -> Callable[[Tensor], Tensor]:
+        """`total` on the CPU in two steps: ask for the others' values now, and give this rank's later."""
         # gloo's all-reduce goes twice round a ring, in another thread. For a few numbers it is several times
         # faster to send them to everyone.
-        parts = [own if rank == self.rank else torch.empty_like(own) for rank in range(self.count)]
+        parts = [torch.empty_like(like) for _ in range(self.count)]
         others = [rank for rank in range(self.count) if rank != self.rank]
-        receives: list[Any] = [(dist.irecv, parts[rank], rank) for rank in others]
-        self._exchange(receives + [(dist.isend, own, rank) for rank in others])
-        return combine(torch.stack(parts), 0).to(values.device)
+        asked = self.post([(dist.irecv, parts[rank], rank) for rank in others])
+
+        def finish(own: Tensor) -> Tensor:
+            parts[self.rank] = own
+            for request in self.post([(dist.isend, own, rank) for rank in others]) + asked:
+                request.wait()
+            return combine(torch.stack(parts), 0)
+
+        return finish
 
     def gather(self, value: T) -> list[T]:
         """Every rank's `value`, which is small."""

@@ -16,7 +16,7 @@ from experiments.benchmark.race import Route, Watch
 # The dual step over the primal one.
 _RATIOS = (0.01, 0.03, 0.003)
 # Condat–Vũ is stopped when it has taken this many times as long as ALiA.
-_PATIENCE = 12
+_PATIENCE = 30
 
 
 def depth(setting: Setting) -> Iterator[Figure]:
@@ -34,6 +34,9 @@ def depth(setting: Setting) -> Iterator[Figure]:
         f"{title}, its middle: iterations of tuned Condat–Vũ", best.iterations, "", details=best.details()
     )
 
+    if setting.device != "cpu":
+        # Triton compiles anew for some shapes.
+        imaging.depth_from_costs(costs, weight, tol=0, max_iter=20)
     mine, result = timed_call(lambda: imaging.depth_from_costs(costs, weight))
     if not result.converged:
         raise RuntimeError(f"{title}: ALiA stopped at a gap of {float(result.gap):.2g}")

@@ -55,7 +55,7 @@ def _large_problems(setting: Setting) -> Iterator[tuple[str, alia.Problem, Tenso
         yield f"{name} {'×'.join(map(str, x0.squeeze().shape))}", problem, x0, axes
     scene = tasks.stereo(setting)
     lifted = scene.problem()
-    yield f"depth, {scene.name}", lifted, lifted.start(), 2
+    yield f"depth, {scene.name}, counting the labels that a CPU skips", lifted, lifted.start(), 2
 
 
 def general(setting: Setting) -> Iterator[Figure]:

@@ -132,7 +132,6 @@ class Fused(Backend):
         last_lines = np.arange(1, grid.bands + 1) * grid.height // grid.bands - 1
         for halo, field in ((at.ABOVE_U, at.U), (at.ABOVE_D, at.D)):
             fields[halo][:, :, 1:, : grid.width] = fields[field][:, vertical, last_lines]
-        self._send_down()
         if grid.smooth:
             self._tensor(at.SLOPE).copy_(self._gradient(self._tensor(at.X).clone()))
 
@@ -140,18 +139,16 @@ class Fused(Backend):
         active = self.table[:, ACTIVE] > 0
         self._go_to_mean(active & to_mean)
         self._copy(_POINT, _MEAN, active & ~to_mean)
-        self._stand(active)
-        advance(self.table, self._products(), self._accepted, *self.rule)
+        advance(self.table, self._stand(active), self._accepted, *self.rule)
 
     def run(self, iterations: int, refresh: bool) -> None:
         active = self.table[:, ACTIVE] > 0
         count = self._choose(active)
         for _ in range(iterations):
             self._sums.fill(0)
-            swept = self._step_outside(active) if self._outside else active
-            if not self._outside:
-                self._sweep(INLINE)
-            if advance(self.table, self._products(), self._accepted, *self.rule) < count:
+            swept = self._propose(active) if self._outside else active
+            products = self._sweep(OUTSIDE if self._outside else INLINE)
+            if advance(self.table, products, self._accepted, *self.rule) < count:
                 spoilt = swept & ~self._accepted
                 if spoilt.any():
                     self._go_to_mean(spoilt)
@@ -170,18 +167,15 @@ class Fused(Backend):
         x, y, u, d, *mean = map(self._tensor, (*_POINT, at.D, *_MEAN))
         return Snapshot([x, y], [u], [d], None, mean)
 
-    def _sweep(self, source: int) -> None:
-        self._team.run(kernels.sweep, self.grid, self._edge_members, OPEN + source)
-        self._send_up()
-        self._team.run(kernels.sweep, self.grid, self._members, MIDDLE + source)
-        self._send_down()
-        self._team.run(kernels.sweep, self.grid, self._edge_members, CLOSE + source)
+    def _sweep(self, source: int) -> Array:
+        """Returns the products."""
+        for phase in (OPEN, MIDDLE, CLOSE):
+            self._phase(phase, source)
+        return self._products()
 
-    def _send_up(self) -> None:
-        """When sharded, edge 0 of the BELOW halos becomes the last edge in the process above."""
-
-    def _send_down(self) -> None:
-        """When sharded, the last edge of the ABOVE halos becomes edge 0 in the process below."""
+    def _phase(self, phase: int, source: int) -> None:
+        members = self._members if phase == MIDDLE else self._edge_members
+        self._team.run(kernels.sweep, self.grid, members, phase + source)
 
     def _go_to_mean(self, items: Array) -> None:
         self._copy(_MEAN, _POINT, items)
@@ -193,8 +187,8 @@ class Fused(Backend):
             self.fields[at.SUPPORT][items] = self.fields[at.LIVE][items] = self.grid.planes
             self.fields[at.WINDOW][items] = 0
 
-    def _stand(self, items: Array) -> None:
-        """A step of length zero, which sets d = Wr."""
+    def _stand(self, items: Array) -> Array:
+        """A step of length zero, which sets d = Wr. Returns its products."""
         self._choose(items)
         self._sums.fill(0)
         if self.grid.smooth:
@@ -202,10 +196,10 @@ class Fused(Backend):
             self._lend(at.NEW_SLOPE, self._gradient(self._tensor(at.X).clone()))
             self._copy((at.NEW_SLOPE,), (at.SLOPE,), items)
             self._spread(kernels.inspect)
-        self._sweep(STILL)
+        return self._sweep(STILL)
 
-    def _step_outside(self, active: Array) -> Array:
-        """A step whose prox and gradient torch computes. Returns the items for which those were finite."""
+    def _propose(self, active: Array) -> Array:
+        """Have torch compute a step's prox and gradient. Chooses and returns the items with finite ones."""
         model, x = self.model, self.fields[at.X]
         # A new array each time, since the prox or the smooth term may keep it.
         self.fields[at.PROPOSAL] = np.empty_like(x) if active.all() else x.copy()
@@ -219,7 +213,6 @@ class Fused(Backend):
         finite = active & np.isfinite(self._products()).all(1)
         self._sums[finite, :, MOVE_MOVE] = 0  # The sweep adds it again.
         self._choose(finite)
-        self._sweep(OUTSIDE)
         return finite
 
     def _gradient(self, x: Tensor) -> Tensor:
@@ -236,9 +229,12 @@ class Fused(Backend):
             for item in [slice(None)] if items.all() else np.flatnonzero(items):
                 torch.from_numpy(self.fields[target][item]).copy_(torch.from_numpy(self.fields[source][item]))
 
+    def _own_products(self) -> Array:
+        return np.add.reduce(self._sums, 1)
+
     def _products(self) -> Array:
-        sums = np.add.reduce(self._sums, 1)
-        return sums if self.model.shard.alone else self.model.total(torch.from_numpy(sums)).numpy()
+        """Those of the whole problem."""
+        return self._own_products()
 
     def _choose(self, items: Array) -> int:
         """Let the kernels work on these items from now on. Returns how many they are."""
