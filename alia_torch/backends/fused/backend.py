@@ -10,7 +10,8 @@ from alia_torch.backends.base import Backend, Snapshot
 from alia_torch.backends.fused import layout as at
 from alia_torch.backends.fused import sweep as kernels
 from alia_torch.backends.fused.layout import Fields, Grid
-from alia_torch.backends.fused.sweep import CLOSE, INLINE, MIDDLE, OPEN, OUTSIDE, STILL
+from alia_torch.backends.fused.lines import INLINE, OUTSIDE, STILL
+from alia_torch.backends.fused.sweep import CLOSE, MIDDLE, OPEN
 from alia_torch.backends.fused.team import Kernel, Team, threads_for
 from alia_torch.backends.jit import advance, reuse_freed_memory
 from alia_torch.backends.model import Array, Model
@@ -175,7 +176,8 @@ class Fused(Backend):
 
     def _phase(self, phase: int, source: int) -> None:
         members = self._members if phase == MIDDLE else self._edge_members
-        self._team.run(kernels.sweep, self.grid, members, phase + source)
+        kernel = kernels.sweep_labels if self.grid.lifted else kernels.sweep_planes
+        self._team.run(kernel, self.grid, members, phase + source)
 
     def _go_to_mean(self, items: Array) -> None:
         self._copy(_MEAN, _POINT, items)

@@ -12,7 +12,7 @@ from alia_torch.backends.fused.lanes import (
     total,
 )
 from alia_torch.backends.fused.layout import Grid
-from alia_torch.backends.fused.lines import Band, levels
+from alia_torch.backends.fused.lines import STILL, Band, levels
 from alia_torch.backends.fused.pava import fitted, pool, prefix_rows
 from alia_torch.backends.fused.pointers import Real, cast, part, row
 from alia_torch.backends.fused.spans import (
@@ -35,10 +35,11 @@ _INSIDE = 1 - 1e-5
 
 
 @part
-def update_x(grid: Grid, band: Band, i: int, still: bool, gamma: Real, step: Real) -> Real:
-    """u⁺ and θ⁺, or if `still` the same again. Fills LEVEL and MOVE, and returns ‖Δθ‖²."""
+def update_x(grid: Grid, band: Band, i: int, source: int, gamma: Real, step: Real) -> Real:
+    """u⁺ and θ⁺, or for STILL the same again. Fills LEVEL and MOVE, and returns ‖Δθ‖²."""
     n, labels, zero, one = band.item, grid.planes, grid.zero, cast(1, grid.zero)
     moved = nothing = spread(zero)
+    still = source == STILL
     starts, stops = prefix_rows(grid, band.member)
     if not still:
         moved = descend(grid, band, i, gamma, step)

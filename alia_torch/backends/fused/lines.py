@@ -6,6 +6,9 @@ from alia_torch.backends.fused import layout as at
 from alia_torch.backends.fused.layout import Grid
 from alia_torch.backends.fused.pointers import Row, inlined, part, row, scalars
 
+# Where x⁺ comes from: the sweep's own prox, PROPOSAL, or x, in a restart's step of length zero.
+INLINE, OUTSIDE, STILL = range(3)
+
 
 class Band(NamedTuple):
     """The lines from `start` up to `stop` of one item, and the member of the team that has them."""

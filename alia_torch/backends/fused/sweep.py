@@ -10,14 +10,19 @@ line depends on the band above, so an iteration has three phases:
 Sums are taken along a line in the working precision, and over lines in float64.
 """
 
-from alia_torch.backends.fused import labels
+from typing import Any
+
+from alia_torch.backends.fused import labels, planes
 from alia_torch.backends.fused import layout as at
-from alia_torch.backends.fused.dual import add_scaled, adjoint, ascend, redirect, redirect_pair, shrinkage
+from alia_torch.backends.fused.dual import (
+    Products,
+    add_scaled,
+    adjoint,
+)
 from alia_torch.backends.fused.lanes import chunks, spread, total
 from alia_torch.backends.fused.layout import Grid
-from alia_torch.backends.fused.lines import Band, above, band_of, levels, tasks
-from alia_torch.backends.fused.pointers import Real, cast, part, row, scalars, shift
-from alia_torch.backends.fused.primal import accept, pointwise_step
+from alia_torch.backends.fused.lines import STILL, above, band_of, tasks
+from alia_torch.backends.fused.pointers import Row, cast, part, row, scalars
 from alia_torch.backends.fused.team import Kernel
 from alia_torch.backends.rule import (
     BEND_BEND,
@@ -26,7 +31,6 @@ from alia_torch.backends.rule import (
     MOVE_BEND,
     MOVE_MOVE,
     PER_BLOCK,
-    PUSH_BEND,
     PUSH_MOVE,
     PUSH_PUSH,
     RESIDUAL,
@@ -36,57 +40,13 @@ from alia_torch.backends.rule import (
 
 # A sweep's mode is the sum of a phase and a source.
 OPEN, MIDDLE, CLOSE = range(0, 9, 3)
-# Where x⁺ comes from: the sweep's own prox, PROPOSAL, or x, in a restart's step of length zero.
-INLINE, OUTSIDE, STILL = range(3)
 # The columns at which the products of y and of the constraint start.
 _Y, _ROW = PER_BLOCK, 2 * PER_BLOCK
 
 
 @part
-def _update_x(grid: Grid, band: Band, i: int, source: int, gamma: Real, step: Real) -> Real:
-    """u⁺ and x⁺ in line i. Returns ‖Δx‖²."""
-    for p in range(grid.planes if i == band.start and source != STILL else 0):
-        add_scaled(above(grid, band, at.U, p, i), gamma, above(grid, band, at.D, p, i), grid.width)
-    if grid.lifted:
-        return labels.update_x(grid, band, i, source == STILL, gamma, step)
-    n, moved, pull = band.item, grid.zero, row(grid, at.SPARE, band.member, 0, 0)
-    for p in range(grid.planes):
-        if source != STILL:
-            ascend(grid, n, p, i, above(grid, band, at.U, p, i), gamma, pull)
-        level, move = levels(grid, band, p, i)
-        if source == INLINE:
-            moved += pointwise_step(grid, n, p, i, pull, step, level, move)
-        else:
-            new = row(grid, at.X if source == STILL else at.PROPOSAL, n, p, i)
-            moved += accept(grid, n, p, i, new, level, move)
-    return moved
-
-
-@part
-def _update_y(grid: Grid, band: Band, i: int, step: Real, weight: Real) -> None:
-    """y⁺ and d⁺ in line i, with their products. A step of zero leaves y as it is."""
-    n, below = band.item, i if grid.bottom and i == grid.height - 1 else i + 1
-    vertical, keep, nothing = grid.directions - 2, row(grid, at.SPARE, band.member, 0, 0), spread(grid.zero)
-    products = nothing, nothing, nothing, nothing, nothing
-    if grid.lifted:
-        products = labels.update_y(grid, band, i, below, step, weight, products)
-    for group in range(0 if grid.lifted else grid.groups):
-        if grid.directions == 2 and grid.groups == grid.planes:
-            here, beyond = levels(grid, band, group, i), levels(grid, band, group, below)
-            products = redirect_pair(grid, n, group, i, here, beyond, step, weight, products)
-            continue
-        shrinkage(grid, n, group, i, step, keep)
-        for plane in range(group, grid.directions * grid.planes, grid.groups):
-            direction, p = divmod(plane, grid.planes)
-            here = levels(grid, band, p, i)
-            if direction > vertical:
-                beyond = shift(here[0], 1), shift(here[1], 1)
-            elif direction == vertical:
-                beyond = levels(grid, band, p, below)
-            else:
-                beyond = levels(grid, band, p + ((p + 1) % grid.slices > 0), i)
-            products = redirect(grid, n, plane, i, keep, here, beyond, step, weight, products)
-    (dd, rr, yy, dy, dx), sums = products, scalars(grid, at.SUMS, n, band.number)
+def _record(sums: Row, products: Products) -> None:
+    dd, rr, yy, dy, dx = products
     sums[PUSH_MOVE] += total(dx)
     sums[_Y + PUSH_PUSH] += total(dd)
     sums[_Y + PUSH_MOVE] -= total(dy)
@@ -96,50 +56,48 @@ def _update_y(grid: Grid, band: Band, i: int, step: Real, weight: Real) -> None:
 
 
 @part
-def _push(grid: Grid, band: Band, i: int) -> None:
-    """The products ‖Aᵀd‖² and ⟨Aᵀd, bend⟩ in line i."""
-    n, push = band.item, row(grid, at.SPARE, band.member, 0, 0)
-    sums = scalars(grid, at.SUMS, n, band.number)
-    if grid.lifted:
-        sums[PUSH_PUSH] += labels.push(grid, band, i)
-        return
-    for p in range(grid.planes):
-        sums[PUSH_PUSH] += adjoint(grid, at.D, n, p, i, above(grid, band, at.D, p, i), push)
-        if grid.smooth:
-            slope, new = row(grid, at.SLOPE, n, p, i), row(grid, at.NEW_SLOPE, n, p, i)
-            bent = spread(grid.zero)
-            for j in chunks(grid.width):
-                bent += push[j] * (new[j] - slope[j])
-                slope[j] = new[j]
-            sums[PUSH_BEND] += total(bent)
-
-
-@Kernel
-def sweep(grid: Grid, member: int, members: int, mode: int) -> None:
-    """One phase of an iteration. The products are added to SUMS."""
+def _sweep(grid: Grid, member: int, members: int, mode: int, update_x: Any, update_y: Any, push: Any) -> None:
+    """One phase of an iteration, from the three updates of a line. The products are added to SUMS."""
     zero, source = grid.zero, mode % 3
-    phase = mode - source
+    phase, nothing = mode - source, spread(zero)
     for task in range(*tasks(grid, member, members)):
         band = band_of(grid, member, task)
         _, n, number, start, stop = band
-        table = scalars(grid, at.TABLE, n, 0)
-        gamma = 0.0 if source == STILL else table[TRIAL]
-        x_step, y_step = cast(gamma * table[HEADER], zero), cast(gamma * table[HEADER + 1], zero)
+        table, sums = scalars(grid, at.TABLE, n, 0), scalars(grid, at.SUMS, n, number)
+        length = 0.0 if source == STILL else table[TRIAL]
+        x_step, y_step = cast(length * table[HEADER], zero), cast(length * table[HEADER + 1], zero)
+        gamma, weight = cast(length, zero), cast(table[HEADER + 2], zero)
+        for p in range(grid.planes if phase == OPEN and source != STILL else 0):
+            add_scaled(
+                above(grid, band, at.U, p, start), gamma, above(grid, band, at.D, p, start), grid.width
+            )
         for i in range(start, stop if phase == MIDDLE else start + 1):
             ahead = i + (phase == MIDDLE)
             if phase != CLOSE and ahead < stop:
-                moved = _update_x(grid, band, ahead, source, cast(gamma, zero), x_step)
-                scalars(grid, at.SUMS, n, number)[MOVE_MOVE] += moved
+                sums[MOVE_MOVE] += update_x(grid, band, ahead, source, gamma, x_step)
             if phase == MIDDLE:
-                _update_y(grid, band, i, y_step, cast(table[HEADER + 2], zero))
+                below = i if grid.bottom and i == grid.height - 1 else i + 1
+                empty = nothing, nothing, nothing, nothing, nothing
+                _record(sums, update_y(grid, band, i, below, y_step, weight, empty))
             if phase == CLOSE or i > start:
-                _push(grid, band, i)
+                sums[PUSH_PUSH] += push(grid, band, i)
         for p in range(grid.planes if phase == MIDDLE else 0):
             for field in range(at.U, at.D + 1):
                 halo = row(grid, field - at.U + at.ABOVE_U, n, p, number + 1)
                 last = row(grid, field, n, (grid.directions - 2) * grid.planes + p, stop - 1)
                 for j in chunks(grid.width):
                     halo[j] = last[j]
+
+
+# Two kernels, so that a user of one need not compile the other.
+@Kernel
+def sweep_planes(grid: Grid, member: int, members: int, mode: int) -> None:
+    _sweep(grid, member, members, mode, planes.update_x, planes.update_y, planes.push)
+
+
+@Kernel
+def sweep_labels(grid: Grid, member: int, members: int, mode: int) -> None:
+    _sweep(grid, member, members, mode, labels.update_x, labels.update_y, labels.push)
 
 
 @Kernel

@@ -288,7 +288,7 @@ def test_the_sweep_runs_in_as_many_threads_as_torch_is_given(count, monkeypatch)
     seen = set()
     spy = team._CALL(lambda grid, member, members, mode: seen.add(threading.get_native_id()))
     address, before = ctypes.cast(spy, ctypes.c_void_p).value, torch.get_num_threads()
-    monkeypatch.setattr(sweep.sweep, "address", lambda record: address)
+    monkeypatch.setattr(sweep.sweep_planes, "address", lambda record: address)
     torch.set_num_threads(count)
     try:
         alia.ALiA(tol=0, max_iter=1)(denoising(200, 200))
@@ -332,7 +332,7 @@ def test_a_second_process_compiles_nothing(threads):
 def test_the_two_precisions_cannot_share_a_symbol_whichever_processes_cached_them():
     for image in (rand(5, 5), rand(5, 5).float()):
         denoised(image)
-    for record, kernel in sweep.sweep.compiled.items():
+    for record, kernel in sweep.sweep_planes.compiled.items():
         # Symbols and NumPy use the same letters, f and d.
         assert f"GridI{record['zero'].char}E" in kernel.native_name
 
