@@ -39,7 +39,8 @@ def shrink_groups(v: Tensor, threshold: Value, center: Value | None, axes: tuple
         return shrink(v, center, ball_factor(norm(offset, axes), threshold))
     # In units of the threshold, a square that overflows or vanishes still gives the right share.
     scaled = offset * (threshold + torch.finfo(offset.dtype).tiny) ** -1
-    return shrink(v, center, squared_modulus(scaled).sum(axes, keepdim=True).clamp_min_(1).rsqrt_())
+    squares = squared_modulus(scaled) if scaled.is_complex() else scaled.mul_(scaled)
+    return shrink(v, center, squares.sum(axes, keepdim=True).clamp_min_(1).rsqrt_())
 
 
 def soft_threshold(v: Tensor, threshold: Value, center: Value | None = None) -> Tensor:

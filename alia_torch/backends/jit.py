@@ -1,7 +1,9 @@
 """Numba, set up the way every CPU kernel here uses it."""
 
+import ctypes
 import zlib
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -67,6 +69,12 @@ def reuse_freed_memory(size: int) -> None:
     never written costs nothing.
     """
     np.empty(min(16 * size, 31 * 2**20), np.uint8)
+
+
+def return_freed_memory() -> None:
+    """Have glibc give back the holes in its heap, which would otherwise add to the peak of a large solve."""
+    with suppress(AttributeError, OSError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def primitive(definition: Callable[..., Any]) -> Any:

@@ -20,6 +20,8 @@ from alia_torch.prox.base import Prox
 Blocks = list[Tensor]
 Array = np.ndarray
 
+_PIECE = 2**18
+
 
 @dataclass
 class Form:
@@ -182,7 +184,13 @@ class Model:
 
     def inner(self, a: Tensor, b: Tensor) -> Array:
         """Re⟨a, b⟩ for each item over the whole problem, on the host."""
-        return self.total(self.dot(a, b).detach()).cpu().numpy().astype(np.float64)
+        if a.is_cpu and a.shape == b.shape and a.numel() > _PIECE:
+            # The fresh pages of one large product take longer than all the arithmetic.
+            pieces = (v.detach().reshape(self.items, -1).split(-(-_PIECE // self.items), 1) for v in (a, b))
+            own = torch.stack([self.dot(*pair) for pair in zip(*pieces, strict=True)], 1).sum(1)
+        else:
+            own = self.dot(a, b).detach()
+        return self.total(own).cpu().numpy().astype(np.float64)
 
     def square(self, a: Tensor) -> Array:
         return self.inner(a, a)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from alia_torch.backends.model import Array, Blocks, Model
 from alia_torch.solver.options import small_share
-from alia_torch.solver.start import extreme_step
+from alia_torch.solver.start import extreme_step, spared
 
 # The search looks for a step that uses this share of the way to a minimum, give or take a factor of 3.
 _SHARE = 0.03
@@ -98,7 +98,8 @@ def _search(
 
     def move(step: Array) -> tuple[Tensor, Array]:
         length = model.spread(step, j)
-        point = model.prox(z[j].clone() if gradient is None else z[j] - length * gradient, length, j)
+        v = spared(model, z[j], j) if gradient is None else z[j] - length * gradient
+        point = model.prox(v, length, j)
         return point, np.sqrt(model.square(point - z[j]))
 
     extreme = extreme_step(model.real)

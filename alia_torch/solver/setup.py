@@ -34,7 +34,8 @@ def set_up(problem: Problem, options: Options, x0: Any, init: Result | None) -> 
         raise TypeError(f"init must be an earlier Result, not {type(init).__name__}; pass a tensor as x0")
     with options.shard.together():
         form, tupled = problem._form(), problem._tupled()
-        given, dual = [], None
+        given: Blocks = []
+        dual: Blocks = []
         if init is not None:
             given = start.as_blocks(init.x, form.shapes[: form.x_blocks], True, "init.x")
             given += start.as_blocks(init.y, form.shapes[form.x_blocks :], True, "init.y")
@@ -56,10 +57,7 @@ def set_up(problem: Problem, options: Options, x0: Any, init: Result | None) -> 
         feasible, primal = primal, exact
     else:
         feasible = primal
-    rows = range(model.blocks, model.blocks + model.rows)
-    dual = [
-        model.zeros(i) if dual is None else model.conform(dual[i - model.blocks].to(device), i) for i in rows
-    ]
+    dual = [model.conform(u.to(device), i) for i, u in enumerate(dual, model.blocks)]
 
     if init is not None and (residuals := _continues(model, rule, options, init, primal, dual)) is not None:
         state = init.state
@@ -80,7 +78,7 @@ def set_up(problem: Problem, options: Options, x0: Any, init: Result | None) -> 
     ledger = _first_ledger(model, rule, options, feasible)
     del feasible, given
     backend = make(ledger.table)
-    backend.load(Snapshot(primal, dual))
+    backend.load(Snapshot(primal, dual or [model.zeros(model.blocks + i) for i in range(model.rows)]))
     del primal, dual
     everything = np.ones(model.items, dtype=bool)
     restart(backend, everything, ~everything)

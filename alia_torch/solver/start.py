@@ -123,18 +123,24 @@ def settle(problem: nn.Module, model: Model, given: Blocks, device: torch.device
     return [model.conform(block, j) for j, block in enumerate(z)]
 
 
+def spared(model: Model, block: Tensor, index: int) -> Tensor:
+    """`block`, or a copy if its prox is a user's, which may write to its argument."""
+    function = model.form.functions[index]
+    return block.clone() if function is not None and any(map(_is_users, function.modules())) else block
+
+
 def _project(model: Model, block: Tensor, index: int) -> Tensor:
     prox, shape = model.proxes[index], model.form.shapes[index]
     if prox is None:
         return block
-    # A copy, since a user's prox may write to its argument.
     tiny = torch.finfo(block.dtype).tiny
-    projected = prox(block.clone(), tiny**0.8)
+    projected = prox(spared(model, block, index), tiny**0.8)
     require_shape(projected, shape, f"the prox of {type(model.form.functions[index]).__name__}")
     projected = projected.to(torch.promote_types(projected.dtype, block.dtype))
     if not projected.is_complex():
         # The step leaves a trace on a zero, which would pass for the problem's scale.
-        projected = projected.masked_fill((block == 0) & (projected.abs() < tiny**0.3), 0)
+        trace = tiny**0.3
+        projected = projected.masked_fill((block == 0) & (projected < trace) & (projected > -trace), 0)
     return projected if _is_finite(projected) else torch.where(projected.isfinite(), projected, block)
 
 

@@ -13,13 +13,15 @@ from alia_torch.backends.fused.layout import Fields, Grid
 from alia_torch.backends.fused.lines import INLINE, OUTSIDE, STILL
 from alia_torch.backends.fused.sweep import CLOSE, MIDDLE, OPEN
 from alia_torch.backends.fused.team import Kernel, Team, threads_for
-from alia_torch.backends.jit import advance, reuse_freed_memory
+from alia_torch.backends.jit import advance, return_freed_memory, reuse_freed_memory
 from alia_torch.backends.model import Array, Model
 from alia_torch.backends.rule import ACTIVE, HEADER, MOVE_MOVE, TRIAL, Rule
 from alia_torch.backends.structure import Depth, Pointwise, Variation, recognise
 
 _POINT, _MEAN = (at.X, at.Y, at.U), (at.MEAN_X, at.MEAN_Y, at.MEAN_U)
 _CORES = {None: at.NO_CORE, "l1": at.L1_CORE, "kl": at.KL_CORE}
+# With more entries than this, a vector is mapped apart from the heap and cannot fill its holes.
+_LARGE = 2**22
 
 
 class Fused(Backend):
@@ -41,6 +43,8 @@ class Fused(Backend):
         self._line = grid.planes * grid.width
         self._threads = threads_for(model.items * grid.height * self._line)
         self.fields.set_width(grid.width, 1.0 if isinstance(problem, Depth) else problem.spacing[-1])
+        if model.items * grid.height * self._line > _LARGE:
+            return_freed_memory()
         self._allocate()
         self._share(problem)
         reuse_freed_memory(self.fields[at.Y].nbytes)

@@ -68,9 +68,8 @@ def _sweep(grid: Grid, member: int, members: int, mode: int, update_x: Any, upda
         x_step, y_step = cast(length * table[HEADER], zero), cast(length * table[HEADER + 1], zero)
         gamma, weight = cast(length, zero), cast(table[HEADER + 2], zero)
         for p in range(grid.planes if phase == OPEN and source != STILL else 0):
-            add_scaled(
-                above(grid, band, at.U, p, start), gamma, above(grid, band, at.D, p, start), grid.width
-            )
+            u, d = above(grid, band, at.U, p, start), above(grid, band, at.D, p, start)
+            add_scaled(u, gamma, d, grid.width)
         for i in range(start, stop if phase == MIDDLE else start + 1):
             ahead = i + (phase == MIDDLE)
             if phase != CLOSE and ahead < stop:
