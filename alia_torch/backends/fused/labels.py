@@ -19,6 +19,7 @@ from alia_torch.backends.fused.spans import (
     divergence,
     ends,
     fetch,
+    halo_span,
     hull,
     including,
     keep,
@@ -46,17 +47,20 @@ def update_x(grid: Grid, band: Band, i: int, source: int, gamma: Real, step: Rea
         pool(grid, band.member, grid.width)
     theta, values = row(grid, at.X, n, 0, i), row(grid, at.V, band.member, 0, 0)
     level, move = levels(grid, band, 0, i)
-    plane, apart, whole = strides(grid, at.X)[0], strides(grid, at.LEVEL)[0], i < band.start + 3
+    # These rows of LEVEL and MOVE still hold line i − 2, or near a band's start anything.
+    plane, apart, known = strides(grid, at.X)[0], strides(grid, at.LEVEL)[0], i > band.start + 2
+    for q in range(0 if known else labels):
+        for j in chunks(grid.width):
+            level[further(j, q * apart)] = move[further(j, q * apart)] = nothing
     for j in chunks(grid.width):
         start, stop = starts[j], stops[j]
         old = span = span_of(grid, at.SUPPORT, n, i, j, 0)
         if not still:
             span = reach(old, labels, start, stop)
-        if not whole:
-            # These rows of LEVEL and MOVE still hold that line, which has to go.
+        if known:
             span = hull(span, span_of(grid, at.TOUCHED, n, i - 2, j, 0))
         before, change_before, support = spread(one), nothing, (nothing, nothing)
-        for q in range(*ends(span, labels, whole)):
+        for q in range(*ends(span, labels)):
             k, own, new, change = further(j, q * plane), further(j, q * apart), nothing, nothing
             if q < labels - 1:
                 new = current = theta[k]
@@ -77,18 +81,21 @@ def update_y(
 ) -> Products:
     """`dual.redirect_pair` for all labels."""
     n, labels, width, nothing = band.item, grid.planes, grid.width, spread(grid.zero)
-    scales, whole = (grid.down, step, weight, grid.theta), i + 1 == band.stop
+    scales = grid.down, step, weight, grid.theta
     rows = y_down, y_along, u_down, u_along, d_down, d_along = pair_rows(grid, n, 0, i)
     here, beyond = levels(grid, band, 0, i), levels(grid, band, 0, below)
     (plane, line), apart = strides(grid, at.U), strides(grid, at.LEVEL)[0]
     for j in chunks(width):
         span = hull(span_of(grid, at.TOUCHED, n, i, j, 0), span_of(grid, at.TOUCHED, n, i, j, 1))
         span = hull(span, span_of(grid, at.LIVE, n, i, j, 0))
-        if not whole:
+        if below < band.stop:
             span = hull(span, span_of(grid, at.TOUCHED, n, below, j, 0))
+        else:
+            span = hull(span, halo_span(grid, at.BELOW_LEVEL, n, band.number + 1, j))
+            span = hull(span, halo_span(grid, at.BELOW_MOVE, n, band.number + 1, j))
         radius, along = row(grid, at.RADIUS, n, 0, i)[j], row(grid, at.ALONG, 0, 0, 0)[j]
         live = nothing, nothing
-        for q in range(*ends(span, labels, whole)):
+        for q in range(*ends(span, labels)):
             k = further(j, q * plane)
             fetch(y_down, further(k, line))
             fetch(y_along, further(k, line))
@@ -106,7 +113,7 @@ def push(grid: Grid, band: Band, i: int) -> Real:
     """‖HᵀDᵀd‖² in line i."""
     labels, square, column = grid.planes, spread(grid.zero), 0
     for j in chunks(grid.width):
-        (first, last), before = ends(nearby(grid, band, i, j), labels, i == band.start), spread(grid.zero)
+        (first, last), before = ends(nearby(grid, band, i, j), labels), spread(grid.zero)
         d = stencil_of(grid, band, at.D, i, j, column)
         for q in range(first, last):
             value = divergence(d, q, j)

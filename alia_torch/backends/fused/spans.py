@@ -7,8 +7,8 @@ In depth, a pixel's shares s = Hθ are zero for all labels but a few, and so are
     LIVE     those with y ≠ 0 or d ≠ 0, or with u at the edge of its ball, where y may leave zero.
 
 What lies outside is exactly zero, so a wider span gives the same result. The span from a up to b is kept as
-(labels − a, b): a hull is then a maximum, and zeros are empty. Halos carry no spans, so the lines next to
-them take all labels.
+(labels − a, b): a hull is then a maximum, and zeros are empty. The spans of a halo are found from
+its values.
 """
 
 from alia_torch.backends.fused import layout as at
@@ -25,7 +25,7 @@ from alia_torch.backends.fused.lanes import (
 )
 from alia_torch.backends.fused.layout import Grid
 from alia_torch.backends.fused.lines import Band, above
-from alia_torch.backends.fused.pointers import Real, Row, cast, distance, inlined, row, shift
+from alia_torch.backends.fused.pointers import Real, Row, cast, distance, inlined, part, row, shift
 
 Span = tuple[Lanes, Lanes]
 Stencil = tuple[Row, Row, Row, tuple[int, int], Lanes, Real, int]
@@ -60,16 +60,27 @@ def reach(support: Span, labels: int, start: Lanes, stop: Lanes) -> Span:
 
 
 @inlined
-def ends(span: Span, labels: int, whole: bool) -> tuple[int, int]:
+def ends(span: Span, labels: int) -> tuple[int, int]:
     """The range of labels that covers a chunk."""
-    return (0, labels) if whole else (labels - int(largest(span[0])), int(largest(span[1])))
+    return labels - int(largest(span[0])), int(largest(span[1]))
+
+
+@part
+def halo_span(grid: Grid, field: int, n: int, edge: int, j: Lanes) -> Span:
+    """The labels in which a halo is not zero."""
+    span = spread(grid.zero), spread(grid.zero)
+    for q in range(grid.planes):
+        span = including(span, q, grid.planes, row(grid, field, n, q, edge)[j] != 0)
+    return span
 
 
 @inlined
 def nearby(grid: Grid, band: Band, i: int, j: Lanes) -> Span:
-    """The labels in which Dᵀd may not be zero, unless this is a band's first line."""
+    """The labels in which Dᵀd may not be zero."""
     span = hull(span_of(grid, at.LIVE, band.item, i, j, 0), span_of(grid, at.LIVE, band.item, i, j, -1))
-    return span if i == band.start else hull(span, span_of(grid, at.LIVE, band.item, i - 1, j, 0))
+    if i == band.start:
+        return hull(span, halo_span(grid, at.ABOVE_D, band.item, band.number, j))
+    return hull(span, span_of(grid, at.LIVE, band.item, i - 1, j, 0))
 
 
 @inlined

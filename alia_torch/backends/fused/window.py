@@ -44,7 +44,7 @@ _SLACK, _WASTE = 1, 6
 def _ascend(grid: Grid, n: int, i: int, j: Lanes, gamma: Real) -> None:
     """u⁺ = u + γd."""
     (_, _, u_down, u_along, d_down, d_along), (plane, line) = pair_rows(grid, n, 0, i), strides(grid, at.U)
-    for q in range(*ends(span_of(grid, at.LIVE, n, i, j, 0), grid.planes, False)):
+    for q in range(*ends(span_of(grid, at.LIVE, n, i, j, 0), grid.planes)):
         k = further(j, q * plane)
         # The next line's spans are much like these.
         fetch(d_down, further(k, line))
@@ -93,7 +93,7 @@ def _scan(
 def _survey(grid: Grid, band: Band, i: int, j: Lanes, column: int, span: Span) -> None:
     """Set a window around the span, and find its rivals. `_scan` has just taken all labels."""
     n, labels, nothing = band.item, grid.planes, spread(grid.zero)
-    first, last = ends(span, labels, False)
+    first, last = ends(span, labels)
     first, last = max(first - _SLACK, 0), min(last + _SLACK, labels)
     under = over = nothing
     for q in range(first):
@@ -114,8 +114,8 @@ def descend(grid: Grid, band: Band, i: int, gamma: Real, step: Real) -> Lanes:
         _ascend(grid, n, i, j, gamma)
         support = span_of(grid, at.SUPPORT, n, i, j, 0)
         span = hull(support, nearby(grid, band, i, j))
-        first, last = ends(span, labels, i == band.start)
-        window = low, high = ends(span_of(grid, at.WINDOW, n, i, j, 0), labels, False)
+        first, last = ends(span, labels)
+        window = low, high = ends(span_of(grid, at.WINDOW, n, i, j, 0), labels)
         fits = low <= first and last <= high and high - low <= last - first + _WASTE
         start = stop = check = checks
         if fits:

@@ -165,7 +165,7 @@ def terraces(seed, dtype=torch.float64):
     return LiftedLabelling(costs.to(dtype), 2 * rand(2, 1, 21, 57).to(dtype))
 
 
-@pytest.mark.parametrize(("seed", "bands", "options"), [(0, 1, {}), (1, 2, {}), (2, 1, {"sigma": 30.0})])
+@pytest.mark.parametrize(("seed", "bands", "options"), [(0, 1, {}), (1, 3, {}), (2, 21, {"sigma": 30.0})])
 def test_depth_passes_over_labels_and_still_equals_the_plain_iterates(seed, bands, options, threads):
     threads(bands)
     problem = terraces(seed)
