@@ -19,7 +19,7 @@ class Size(NamedTuple):
     caps: dict[str, int]  # operator calls a trial, by kind of problem
 
 
-FULL = Size((18, 24), {"lasso": 20_000, "lad": 20_000, "svm": 20_000, "unmix": 8_000, "depth": 3_000})
+FULL = Size((36, 48), {"lasso": 20_000, "lad": 20_000, "svm": 20_000, "unmix": 8_000, "depth": 3_000})
 QUICK = Size((12, 16), {"lasso": 2_000, "lad": 2_000, "svm": 2_000, "unmix": 600, "depth": 400})
 
 
