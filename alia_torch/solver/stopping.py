@@ -71,13 +71,17 @@ class Stopping:
         floor = self.kappa**2 * (scaled * (tau / np.maximum(ledger.peak_steps, step)) ** 2).sum(1)
         # A step too short to change z shows no residual, so what rounding may hide is added.
         hidden = sizes * (self.eps / 2 / step) ** 2
-        dual = _over((tau * (w + hidden)).sum(1), np.maximum(dual_scale, np.minimum(floor, self.excuse)))
+        # σ may rise until the floor is this far above the dual's own scale, so that much always counts.
+        allowed = 100 * dual_scale
+        held = np.minimum(floor, np.maximum(allowed, self.excuse))
+        dual = _over((tau * (w + hidden)).sum(1), np.maximum(dual_scale, held))
 
         # Strides far longer than z leave it to rounding, and so do very short ones. And once r is rounding,
-        # the dual travels on noise, which only a lower σ quiets.
+        # the dual travels on noise. A lower σ quiets that, but would stall r where r is the larger error.
         least = np.where(size > 0, 1e-4 * strides.sum(1) / size, 0)
-        most = np.maximum(100 * dual_scale / floor, np.minimum(1, self.excuse / floor))
-        most = np.where(violation < (16 * self.eps) ** 2 * size, np.fmin(most, 0.25), most)
+        most = np.maximum(allowed / floor, np.minimum(1, self.excuse / floor))
+        noise = (violation < (16 * self.eps) ** 2 * size) & (primal < dual)
+        most = np.where(noise, np.fmin(most, 0.25), most)
         return Errors(np.sqrt(r.sum(1)), np.sqrt(w.sum(1)), (primal, dual), (least, most))
 
     def _solved_by_zero(self, suspects: Array, dual_scale: Array) -> Array:

@@ -145,6 +145,13 @@ def test_one_very_stiff_entry_does_not_hide_the_others():
     torch.testing.assert_close(result.x, torch.tensor([1, 1, 0.125, 0.125]), atol=5e-4, rtol=0)
 
 
+@pytest.mark.parametrize("tol", [None, 3e-5])
+def test_float32_converges_where_the_solution_is_nearly_flat_and_far_from_zero(tol):
+    y = 3.5 + torch.linspace(0, 0.05, 32) + 0.1 * torch.randn(32, 32, 32)
+    terms = [prox.SquaredL2(center=y), prox.L21(0.1, dim=-3) @ ops.FiniteDifference((32, 32))]
+    assert alia.minimize(terms, y, tol=tol, max_iter=6000).converged.all()
+
+
 def test_a_chain_of_warm_starts_follows_small_changes_of_the_data():
     problem, solver, result = denoising(), alia.ALiA(tol=1e-11), None
     for _ in range(4):
