@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 import torch.distributed as dist
+from torch import Tensor
 
 from alia_torch.backends.base import Snapshot
 from alia_torch.backends.fused import layout as at
@@ -41,16 +42,19 @@ class ShardedFused(Fused):
     def _sweep(self, source: int) -> Array:
         # gloo sends nothing until the receiver has asked for it, so all is asked for well ahead.
         pass_up, pass_down = self._expect(_UP), self._expect(_DOWN)
-        total = self.model.shard.expect_total(torch.from_numpy(self._own_products()))
+        total = self.model.shard.expect_total(self._own_products())
         self._phase(OPEN, source)
         pass_up()
         self._phase(MIDDLE, source)
         pass_down()
         self._phase(CLOSE, source)
-        return total(torch.from_numpy(self._own_products())).numpy()
+        return total(self._own_products()).numpy()
+
+    def _own_products(self) -> Tensor:
+        return torch.from_numpy(super()._products())
 
     def _products(self) -> Array:
-        return self.model.total(torch.from_numpy(self._own_products())).numpy()
+        return self.model.total(self._own_products()).numpy()
 
     def _expect(self, route: _Route) -> Callable[[], None]:
         """Ask for a neighbour's halos. Returns the function that sends this rank's, and takes those in."""

@@ -20,6 +20,7 @@ from alia_torch.prox.base import Prox
 Blocks = list[Tensor]
 Array = np.ndarray
 
+# The most entries of a product that `inner` holds at once on the CPU.
 _PIECE = 2**18
 
 

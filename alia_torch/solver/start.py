@@ -125,8 +125,7 @@ def settle(problem: nn.Module, model: Model, given: Blocks, device: torch.device
 
 def spared(model: Model, block: Tensor, index: int) -> Tensor:
     """`block`, or a copy if its prox is a user's, which may write to its argument."""
-    function = model.form.functions[index]
-    return block.clone() if function is not None and any(map(_is_users, function.modules())) else block
+    return block.clone() if has_users_prox(model, index) else block
 
 
 def _project(model: Model, block: Tensor, index: int) -> Tensor:
@@ -182,6 +181,11 @@ def _is_users(part: nn.Module) -> bool:
     return _is_foreign(part) or isinstance(part, _FromFunction)
 
 
+def has_users_prox(model: Model, index: int) -> bool:
+    function = model.form.functions[index]
+    return function is not None and any(map(_is_users, function.modules()))
+
+
 def inside_domain(model: Model, z: Blocks, may_move: bool) -> Blocks:
     """z, where the smooth terms must be finite. If they are not and `may_move`, ones are tried instead."""
     outside = _outside(model, z)
@@ -215,7 +219,7 @@ def _require_independent(model: Model, z: Blocks) -> None:
         if function is None or function.separable:
             continue
         name = f"the prox of {type(getattr(function, 'core', function)).__name__}"
-        if any(map(_is_users, function.modules())):
+        if has_users_prox(model, j):
             if _couples(model, lambda v, j=j: [model.prox(v[j].clone(), 1.0, j)], z, 1, 1):
                 raise _coupling_error(model, name)
             continue

@@ -15,7 +15,7 @@ from alia_torch.backends.smooth import Smooth
 from alia_torch.operators.autodiff import _record
 from alia_torch.solver.linearization import _transposed
 from alia_torch.solver.loop import Solve
-from alia_torch.solver.start import _is_users
+from alia_torch.solver.start import _is_users, has_users_prox
 
 _HALVES = (torch.bfloat16, torch.float16)
 
@@ -73,7 +73,7 @@ def require_followed(model: Model, z: Blocks) -> None:
     """Raise if a user's prox or a smooth term's gradient hides from autograd how it depends on its input."""
     points = [v.detach().requires_grad_() for v in z]
     for j, function in enumerate(model.form.functions):
-        if function is not None and any(map(_is_users, function.modules())):
+        if has_users_prox(model, j):
             name = f"the prox of {type(function).__name__}"
             _require(name, lambda v, j=j: [model.prox(v[j].clone(), 1.0, j)], model, points)
     for term, blocks in model.smooth:

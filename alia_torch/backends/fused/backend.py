@@ -86,14 +86,18 @@ class Fused(Backend):
             fields.allocate(field, (items, grid.directions * grid.planes, grid.height, grid.width))
         # Whole cache lines, with room for one more entry.
         padded = (grid.width + 16) // 16 * 16
-        halos = dict.fromkeys(
-            (at.ABOVE_U, at.ABOVE_D, at.BELOW_LEVEL, at.BELOW_MOVE), (items, grid.bands + 1)
-        )
-        for field, lines in (halos | dict.fromkeys((at.LEVEL, at.MOVE, at.V), (self._threads, 2))).items():
-            # Line by line, so that the planes of all these lie equally far apart.
-            fields.allocate(field, (*lines, grid.planes, padded))
+
+        def lines(field: int, owners: int, count: int) -> None:
+            # Line by line, so that the planes of all halos and scratch lie equally far apart.
+            fields.allocate(field, (owners, count, grid.planes, padded))
             fields[field] = fields[field].swapaxes(1, 2)
+
+        for field in (at.ABOVE_U, at.ABOVE_D, at.BELOW_LEVEL, at.BELOW_MOVE):
+            lines(field, items, grid.bands + 1)
+        for field in (at.LEVEL, at.MOVE):
+            lines(field, self._threads, 2)
         if grid.lifted:
+            lines(at.V, self._threads, 2)
             for field in range(at.SUPPORT, at.RIVALS + 1):
                 # With an empty span on either side of each line.
                 fields.allocate(field, (items, 2, grid.height, padded + 16))
@@ -235,12 +239,8 @@ class Fused(Backend):
             for item in [slice(None)] if items.all() else np.flatnonzero(items):
                 torch.from_numpy(self.fields[target][item]).copy_(torch.from_numpy(self.fields[source][item]))
 
-    def _own_products(self) -> Array:
-        return np.add.reduce(self._sums, 1)
-
     def _products(self) -> Array:
-        """Those of the whole problem."""
-        return self._own_products()
+        return np.add.reduce(self._sums, 1)
 
     def _choose(self, items: Array) -> int:
         """Let the kernels work on these items from now on. Returns how many they are."""

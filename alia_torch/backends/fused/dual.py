@@ -3,6 +3,7 @@
 from alia_torch.backends.fused import layout as at
 from alia_torch.backends.fused.lanes import Lanes, chunks, delayed, prefetch, spread, sqrt, total, where
 from alia_torch.backends.fused.layout import Grid
+from alia_torch.backends.fused.lines import has_line_below
 from alia_torch.backends.fused.pointers import Real, Row, cast, inlined, part, row, shift
 
 # With more planes, the next line of the image is too far off to stay in the cache until its turn.
@@ -46,7 +47,7 @@ def adjoint(grid: Grid, field: int, n: int, p: int, i: int, above: Row, out: Row
     """A line of Dᵀ of `field`, whose vertical part in the line before is `above`. Returns ‖out‖²."""
     plane, along = (grid.directions - 2) * grid.planes + p, row(grid, at.ALONG, 0, 0, 0)
     vertical, horizontal = row(grid, field, n, plane, i), row(grid, field, n, plane + grid.planes, i)
-    down, counted = grid.down, cast(not grid.bottom or i < grid.height - 1, grid.zero)
+    down, counted = grid.down, cast(has_line_below(grid, i), grid.zero)
     across, left = _across(grid, field, n, p, i, out), spread(grid.zero)
     square = left
     for j in chunks(grid.width):
@@ -69,7 +70,7 @@ def ascend(grid: Grid, n: int, p: int, i: int, above: Row, gamma: Real, out: Row
     plane, along = (grid.directions - 2) * grid.planes + p, row(grid, at.ALONG, 0, 0, 0)
     u_down, u_along = row(grid, at.U, n, plane, i), row(grid, at.U, n, plane + grid.planes, i)
     d_down, d_along = row(grid, at.D, n, plane, i), row(grid, at.D, n, plane + grid.planes, i)
-    down, counted = grid.down, cast(not grid.bottom or i < grid.height - 1, grid.zero)
+    down, counted = grid.down, cast(has_line_below(grid, i), grid.zero)
     across, left, ahead = _across(grid, at.U, n, p, i, out), spread(grid.zero), upcoming(grid, p)
     for j in chunks(grid.width):
         prefetch(shift(u_down, ahead), j)

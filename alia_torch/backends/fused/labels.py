@@ -2,15 +2,7 @@
 
 from alia_torch.backends.fused import layout as at
 from alia_torch.backends.fused.dual import Products, pair_rows, redirect_chunk
-from alia_torch.backends.fused.lanes import (
-    LANES,
-    chunks,
-    further,
-    larger,
-    magnitude,
-    spread,
-    total,
-)
+from alia_torch.backends.fused.lanes import chunks, further, larger, magnitude, spread, total
 from alia_torch.backends.fused.layout import Grid
 from alia_torch.backends.fused.lines import STILL, Band, levels
 from alia_torch.backends.fused.pava import fitted, pool, prefix_rows
@@ -111,10 +103,10 @@ def update_y(
 @part
 def push(grid: Grid, band: Band, i: int) -> Real:
     """‖HᵀDᵀd‖² in line i."""
-    labels, square, column = grid.planes, spread(grid.zero), 0
+    labels, square = grid.planes, spread(grid.zero)
     for j in chunks(grid.width):
         (first, last), before = ends(nearby(grid, band, i, j), labels), spread(grid.zero)
-        d = stencil_of(grid, band, at.D, i, j, column)
+        d = stencil_of(grid, band, at.D, i, j)
         for q in range(first, last):
             value = divergence(d, q, j)
             if q:
@@ -122,5 +114,4 @@ def push(grid: Grid, band: Band, i: int) -> Real:
             before = value
         if last < labels:
             square += before * before
-        column += LANES
     return total(square)

@@ -71,6 +71,12 @@ def chunks(_: Any, width: Any) -> Any:
 
 
 @primitive
+def column(_: Any, j: Any) -> Any:
+    """The index of chunk j's first entry."""
+    return types.int64(j), lambda context, builder, _, given: builder.extract_value(given[0], 0)
+
+
+@primitive
 def further(_: Any, j: Any, count: Any) -> Any:
     """The chunk like j that is `count` entries further on. It moves all rows of one layout at once."""
 

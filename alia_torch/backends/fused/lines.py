@@ -36,6 +36,12 @@ def band_of(grid: Grid, member: int, task: int) -> Band:
 
 
 @inlined
+def has_line_below(grid: Grid, i: int) -> bool:
+    """Whether line i has a vertical difference: all but the image's last do."""
+    return not grid.bottom or i < grid.height - 1
+
+
+@inlined
 def above(grid: Grid, band: Band, field: int, p: int, i: int) -> Row:
     """The vertical part of U or D in the line before line i."""
     if i == band.start:

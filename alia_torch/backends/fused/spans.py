@@ -7,14 +7,14 @@ In depth, a pixel's shares s = Hθ are zero for all labels but a few, and so are
     LIVE     those with y ≠ 0 or d ≠ 0, or with u at the edge of its ball, where y may leave zero.
 
 What lies outside is exactly zero, so a wider span gives the same result. The span from a up to b is kept as
-(labels − a, b): a hull is then a maximum, and zeros are empty. The spans of a halo are found from
-its values.
+(labels − a, b): a hull is then a maximum, and zeros are empty. A halo's spans are found from its values.
 """
 
 from alia_torch.backends.fused import layout as at
 from alia_torch.backends.fused.lanes import (
     LANES,
     Lanes,
+    column,
     delayed,
     further,
     larger,
@@ -24,11 +24,11 @@ from alia_torch.backends.fused.lanes import (
     where,
 )
 from alia_torch.backends.fused.layout import Grid
-from alia_torch.backends.fused.lines import Band, above
+from alia_torch.backends.fused.lines import Band, above, has_line_below
 from alia_torch.backends.fused.pointers import Real, Row, cast, distance, inlined, part, row, shift
 
 Span = tuple[Lanes, Lanes]
-Stencil = tuple[Row, Row, Row, tuple[int, int], Lanes, Real, int]
+Stencil = tuple[Row, Row, Row, tuple[int, int], Lanes, Real]
 
 
 @inlined
@@ -98,19 +98,19 @@ def fetch(line: Row, j: Lanes) -> None:
 
 
 @inlined
-def stencil_of(grid: Grid, band: Band, field: int, i: int, j: Lanes, column: int) -> Stencil:
-    """What `divergence` needs of U or D, for the chunk j that starts at this column."""
+def stencil_of(grid: Grid, band: Band, field: int, i: int, j: Lanes) -> Stencil:
+    """What `divergence` needs of U or D, for chunk j of line i."""
     vertical, horizontal = row(grid, field, band.item, 0, i), row(grid, field, band.item, grid.planes, i)
-    over, counted = above(grid, band, field, 0, i), cast(not grid.bottom or i < grid.height - 1, grid.zero)
+    over, counted = above(grid, band, field, 0, i), cast(has_line_below(grid, i), grid.zero)
     apart = strides(grid, field)[0], distance(over, above(grid, band, field, 1, i))
-    return vertical, horizontal, over, apart, row(grid, at.ALONG, 0, 0, 0)[j], counted, column
+    return vertical, horizontal, over, apart, row(grid, at.ALONG, 0, 0, 0)[j], counted
 
 
 @inlined
 def divergence(stencil: Stencil, q: int, j: Lanes) -> Lanes:
     """Dᵀ in label q."""
-    vertical, horizontal, over, (plane, over_plane), along, counted, column = stencil
+    vertical, horizontal, over, (plane, over_plane), along, counted = stencil
     k = further(j, q * plane)
-    left = spread(horizontal[q * plane + column - 1] if column else cast(0, counted))
+    left = spread(horizontal[column(k) - 1] if column(j) else cast(0, counted))
     right = along * horizontal[k]
     return (over[further(j, q * over_plane)] - counted * vertical[k]) + (delayed(left, right) - right)

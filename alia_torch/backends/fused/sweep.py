@@ -14,14 +14,10 @@ from typing import Any
 
 from alia_torch.backends.fused import labels, planes
 from alia_torch.backends.fused import layout as at
-from alia_torch.backends.fused.dual import (
-    Products,
-    add_scaled,
-    adjoint,
-)
+from alia_torch.backends.fused.dual import Products, add_scaled, adjoint
 from alia_torch.backends.fused.lanes import chunks, spread, total
 from alia_torch.backends.fused.layout import Grid
-from alia_torch.backends.fused.lines import STILL, above, band_of, tasks
+from alia_torch.backends.fused.lines import STILL, above, band_of, has_line_below, tasks
 from alia_torch.backends.fused.pointers import Row, cast, part, row, scalars
 from alia_torch.backends.fused.team import Kernel
 from alia_torch.backends.rule import (
@@ -75,7 +71,7 @@ def _sweep(grid: Grid, member: int, members: int, mode: int, update_x: Any, upda
             if phase != CLOSE and ahead < stop:
                 sums[MOVE_MOVE] += update_x(grid, band, ahead, source, gamma, x_step)
             if phase == MIDDLE:
-                below = i if grid.bottom and i == grid.height - 1 else i + 1
+                below = i + 1 if has_line_below(grid, i) else i
                 empty = nothing, nothing, nothing, nothing, nothing
                 _record(sums, update_y(grid, band, i, below, y_step, weight, empty))
             if phase == CLOSE or i > start:

@@ -8,16 +8,7 @@ labels outside. If one would get a share, or a span outgrows the window, all lab
 
 from alia_torch.backends.fused import layout as at
 from alia_torch.backends.fused.dual import pair_rows
-from alia_torch.backends.fused.lanes import (
-    LANES,
-    Lanes,
-    chunks,
-    further,
-    smaller,
-    spread,
-    total,
-    where,
-)
+from alia_torch.backends.fused.lanes import Lanes, chunks, further, smaller, spread, total, where
 from alia_torch.backends.fused.layout import Grid
 from alia_torch.backends.fused.lines import Band
 from alia_torch.backends.fused.pava import extend, prefix_rows
@@ -54,14 +45,14 @@ def _ascend(grid: Grid, n: int, i: int, j: Lanes, gamma: Real) -> None:
 
 @part
 def _scan(
-    grid: Grid, band: Band, i: int, j: Lanes, column: int, window: tuple[int, int], step: Real
+    grid: Grid, band: Band, i: int, j: Lanes, window: tuple[int, int], step: Real
 ) -> tuple[Lanes, Lanes, Lanes]:
     """V = θ − step·(HᵀDᵀu + slopes) in the window. Returns the fit's prefixes, and a check.
 
     The check is 0 if no rival gets a share, and NaN if V is not finite. V's second line gets the differences
     of the prices.
     """
-    n, (first, last), zero, u = band.item, window, grid.zero, stencil_of(grid, band, at.U, i, j, column)
+    n, (first, last), zero, u = band.item, window, grid.zero, stencil_of(grid, band, at.U, i, j)
     theta, slopes = row(grid, at.X, n, 0, i), row(grid, at.LINEAR, n, 0, i)
     values, rises = row(grid, at.V, band.member, 0, 0), row(grid, at.V, band.member, 0, 1)
     (plane, line), (x_plane, x_line) = strides(grid, at.U), strides(grid, at.X)
@@ -90,7 +81,7 @@ def _scan(
 
 
 @part
-def _survey(grid: Grid, band: Band, i: int, j: Lanes, column: int, span: Span) -> None:
+def _survey(grid: Grid, band: Band, i: int, j: Lanes, span: Span) -> None:
     """Set a window around the span, and find its rivals. `_scan` has just taken all labels."""
     n, labels, nothing = band.item, grid.planes, spread(grid.zero)
     first, last = ends(span, labels)
@@ -100,7 +91,7 @@ def _survey(grid: Grid, band: Band, i: int, j: Lanes, column: int, span: Span) -
         under = smaller(0, under) - row(grid, at.V, band.member, q, 1)[j]
     for q in range(labels - 2, last - 2, -1):
         over = smaller(0, over) + row(grid, at.V, band.member, q, 1)[j]
-    u = stencil_of(grid, band, at.U, i, j, column)
+    u = stencil_of(grid, band, at.U, i, j)
     keep(grid, at.RIVALS, n, i, j, (under + divergence(u, first, j), over + divergence(u, last - 1, j)))
     keep(grid, at.WINDOW, n, i, j, (nothing + (labels - first), nothing + last))
 
@@ -109,7 +100,7 @@ def _survey(grid: Grid, band: Band, i: int, j: Lanes, column: int, span: Span) -
 def descend(grid: Grid, band: Band, i: int, gamma: Real, step: Real) -> Lanes:
     """u⁺, then V and the prefixes of its fit. Returns zeros, or NaN if V is not finite."""
     n, labels, (starts, stops) = band.item, grid.planes, prefix_rows(grid, band.member)
-    checks, column = spread(grid.zero), 0
+    checks = spread(grid.zero)
     for j in chunks(grid.width):
         _ascend(grid, n, i, j, gamma)
         support = span_of(grid, at.SUPPORT, n, i, j, 0)
@@ -119,10 +110,10 @@ def descend(grid: Grid, band: Band, i: int, gamma: Real, step: Real) -> Lanes:
         fits = low <= first and last <= high and high - low <= last - first + _WASTE
         start = stop = check = checks
         if fits:
-            start, stop, check = _scan(grid, band, i, j, column, window, step)
+            start, stop, check = _scan(grid, band, i, j, window, step)
         if not fits or total(where(support[1] > 0, check, 0)) != 0:
-            start, stop, check = _scan(grid, band, i, j, column, (0, labels), step)
-            _survey(grid, band, i, j, column, reach(span, labels, start, stop))
+            start, stop, check = _scan(grid, band, i, j, (0, labels), step)
+            _survey(grid, band, i, j, reach(span, labels, start, stop))
             checks += check
-        starts[j], stops[j], column = start, stop, column + LANES
+        starts[j], stops[j] = start, stop
     return checks
