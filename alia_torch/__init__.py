@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from alia_torch import files, imaging, operators, prox
-    from alia_torch.backends.smooth import Smooth
+    from alia_torch.problem.problem import Problem
+    from alia_torch.problem.smooth import Smooth
+    from alia_torch.solver.minimize import minimize
     from alia_torch.solver.module import ALiA
-    from alia_torch.solver.problem import Problem
     from alia_torch.solver.result import ConvergenceWarning, Result, Status
-    from alia_torch.solver.terms import minimize
 
 __all__ = [
     "ALiA",
@@ -28,11 +28,11 @@ __all__ = [
 _HOMES = {
     "ALiA": "solver.module",
     "ConvergenceWarning": "solver.result",
-    "Problem": "solver.problem",
+    "Problem": "problem.problem",
     "Result": "solver.result",
-    "Smooth": "backends.smooth",
+    "Smooth": "problem.smooth",
     "Status": "solver.result",
-    "minimize": "solver.terms",
+    "minimize": "solver.minimize",
 }
 
 

@@ -19,7 +19,7 @@ from torch import Tensor
 
 from alia_torch import imaging
 from alia_torch.files import read_image
-from alia_torch.imaging.matching import matching_cost
+from alia_torch.imaging.depth.matching import matching_cost
 
 # The files of each pair, the stored value of a disparity of one pixel, and the largest disparity.
 MIDDLEBURY = {

@@ -12,7 +12,7 @@ from torch import Tensor
 import alia_torch as alia
 from alia_torch import operators as ops
 from alia_torch import prox
-from alia_torch.solver.terms import Split
+from alia_torch.problem.terms import Split
 from experiments import datasets, problems
 
 

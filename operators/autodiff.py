@@ -69,7 +69,7 @@ class _CopyInferenceTensors(TorchFunctionMode):
         return func(*_ordinary(args), **{key: _ordinary(value) for key, value in (kwargs or {}).items()})
 
 
-def _record(apply: Map, x: Tensor) -> Tensor:
+def record(apply: Map, x: Tensor) -> Tensor:
     try:
         return apply(x)
     except RuntimeError as error:
@@ -96,7 +96,7 @@ def adjoint_by_autograd(
         create_graph = torch.is_grad_enabled()
         with torch.inference_mode(False), torch.enable_grad():
             x = torch.zeros(shape, dtype=dtype, device=y.device, requires_grad=True)
-            out = _record(apply, x)
+            out = record(apply, x)
             if out.shape == y.shape:
                 return _pull_back(out, x, _ordinary(y), create_graph)
     if out.shape != torch.broadcast_shapes(out.shape, y.shape):

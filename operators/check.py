@@ -7,11 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._internal.precision import full_precision
+from .._internal.shard import Shard
 from .arguments import has_values, require_finite, require_shape
 from .autodiff import Map
 from .base import LinearOperator
-from .precision import full_precision
-from .shard import Shard
 
 # One random pair can hide a fault by chance.
 _TRIALS = 3

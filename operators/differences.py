@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._internal.shard import ROWS, Shard
 from .arguments import ShapeLike, as_shape, one_of, per_axis
 from .autodiff import is_traced
 from .base import FixedOperator
-from .shard import ROWS, Shard
 
 
 def _subtract_into(out: Tensor, a: Tensor, b: Tensor) -> None:

@@ -8,7 +8,7 @@ from .arguments import Value
 from .base import Function, Prox
 
 
-class _FromFunction(Function):
+class FromFunction(Function):
     def __init__(self, prox: Prox, value: Callable[[Tensor], Tensor] | None) -> None:
         super().__init__()
         self.given_prox = prox
@@ -47,6 +47,6 @@ def from_function(
     """
     if not callable(prox) or not (value is None or callable(value)):
         raise TypeError("prox must be callable as prox(v, step), and value as value(x)")
-    function = _FromFunction(prox, value)
+    function = FromFunction(prox, value)
     function.separable, function.indicator = separable, indicator
     return function

@@ -17,7 +17,7 @@ def isotonic(
     v: Tensor, axis: int, decreasing: bool, kernel: Callable[[Tensor, int, bool], Tensor] | None = None
 ) -> Tensor:
     """The nearest tensor to v that is monotone along `axis`. Differentiable, even if `kernel` finds it."""
-    fit = (kernel or _fit)(v.detach(), axis, decreasing)
+    fit = (kernel or fit_isotonic)(v.detach(), axis, decreasing)
     if not (v.requires_grad and torch.is_grad_enabled()):
         return fit
     # The fit is the mean of each pool. Adding the means of a zero that carries v's gradient records that.
@@ -42,7 +42,7 @@ def pools(v: Tensor, fit: Tensor, axis: int) -> tuple[Tensor, Tensor]:
     return pool, totals(torch.ones_like(fit), pool)
 
 
-def _fit(v: Tensor, axis: int, decreasing: bool) -> Tensor:
+def fit_isotonic(v: Tensor, axis: int, decreasing: bool) -> Tensor:
     """The forward pass, with no autograd."""
     length = v.shape[axis]
     if length <= 1 or v.numel() == 0:

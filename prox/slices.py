@@ -10,7 +10,7 @@ from .arguments import Value, group_axes
 from .base import Function, Prox, check_function
 
 
-class _SeparableSum(Function):
+class SeparableSum(Function):
     def __init__(self, parts: list[Function], dim: int, shapes: list[tuple[int, ...]]) -> None:
         super().__init__()
         self.functions = nn.ModuleList(parts)
@@ -92,10 +92,10 @@ def separable_sum(
     if not isinstance(dim, int):
         raise TypeError(f"dim must be a single axis, not {dim!r}")
     if sizes is None:
-        return _SeparableSum(parts, dim, [()] * len(parts))
+        return SeparableSum(parts, dim, [()] * len(parts))
     shapes = [tuple(size) if isinstance(size, Sequence) else (size,) for size in sizes]
     if len(shapes) != len(parts) or any(length < 1 for shape in shapes for length in shape):
         raise ValueError(
             f"sizes must hold a positive size for each of the {len(parts)} functions; got {sizes}"
         )
-    return _SeparableSum(parts, dim, shapes)
+    return SeparableSum(parts, dim, shapes)

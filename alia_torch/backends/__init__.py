@@ -6,9 +6,9 @@ from alia_torch.backends import fused
 from alia_torch.backends.base import Backend
 from alia_torch.backends.cuda import choice
 from alia_torch.backends.eager import Eager
-from alia_torch.backends.model import Array, Model
-from alia_torch.backends.rule import Rule
-from alia_torch.backends.structure import recognise
+from alia_torch.method.rule import Rule
+from alia_torch.problem.model import Array, Model
+from alia_torch.problem.structure import recognise
 from alia_torch.prox import Function
 from alia_torch.prox.base import Prox
 
@@ -34,7 +34,7 @@ def select(model: Model, name: str) -> Callable[[Model, Rule, Array], Backend]:
         return Eager
     if name != "numba" and recognise(model) is not None:
         from alia_torch.backends.fused.backend import Fused
-        from alia_torch.backends.halos import ShardedFused
+        from alia_torch.backends.fused.halos import ShardedFused
 
         return Fused if model.shard.alone else ShardedFused
     if name == "fused":

@@ -3,8 +3,8 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
-from alia_torch.backends.model import Array, Blocks, Model
-from alia_torch.backends.rule import Rule
+from alia_torch.method.rule import Rule
+from alia_torch.problem.model import Array, Blocks, Model
 
 
 @dataclass
@@ -15,24 +15,24 @@ class Snapshot:
     dual: Blocks
     direction: Blocks | None = None
     """d, the dual direction."""
-    pull: Blocks | None = None
+    KHu: Blocks | None = None
     """Kᴴu as accumulated, for the blocks that have operators. A back end may compute it afresh instead."""
     mean: Blocks | None = None
     """The mean of z's blocks and then u's since the last restart."""
 
 
 class Backend(ABC):
-    """Holds the vectors, iterates, and enters the inner products in `table` through `rule.advance`.
+    """Holds the vectors, iterates, and enters the inner products in `scalars` through `rule.advance`.
 
-    `table` has a row of float64 for each batch item, laid out as `rule` describes. The solver reads it and
+    `scalars` has a row of float64 for each batch item, laid out as `rule` describes. The solver reads it and
     changes it in place between calls. A step that `advance` does not accept leaves the item's vectors as
     they were.
     """
 
     name: str
 
-    def __init__(self, model: Model, rule: Rule, table: Array) -> None:
-        self.model, self.rule, self.table = model, rule, table
+    def __init__(self, model: Model, rule: Rule, scalars: Array) -> None:
+        self.model, self.rule, self.scalars = model, rule, scalars
 
     @abstractmethod
     def load(self, snapshot: Snapshot) -> None:

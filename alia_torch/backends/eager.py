@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from alia_torch.backends import rule as scalar
 from alia_torch.backends.base import Backend, Snapshot
-from alia_torch.backends.model import Array, Blocks, Model
-from alia_torch.backends.rule import HEADER, TRIAL, Rule, Scalar
+from alia_torch.method import rule as scalar
+from alia_torch.method.rule import HEADER, TRIAL, Rule, Scalar
+from alia_torch.problem.model import Array, Blocks, Model
 
 
 def _root(value: Tensor) -> Tensor:
@@ -21,7 +21,7 @@ def _root(value: Tensor) -> Tensor:
 ON_TENSORS = scalar.bind(where=torch.where, sqrt=_root)
 
 Columns = list[Scalar]
-"""The table, column by column: floats for one item on the CPU, and otherwise tensors."""
+"""The scalars, column by column: floats for one item on the CPU, and otherwise tensors."""
 
 
 class Iterate(NamedTuple):
@@ -32,24 +32,24 @@ class Iterate(NamedTuple):
     dual: Blocks
     residual: Blocks
     direction: Blocks
-    pull: Blocks
-    push: Blocks
+    KHu: Blocks
+    KHd: Blocks
 
 
 def step(model: Model, rule: Rule, old: Iterate, columns: Columns) -> tuple[Iterate, Tensor]:
     """The iterate after the trial step, and its products as (items, products). Nothing changes in place."""
     gamma = columns[TRIAL]
     dual = [
-        _plus(u, model.spread(gamma, i), d)
+        _plus(u, model.broadcast(gamma, i), d)
         for i, (u, d) in enumerate(zip(old.dual, old.direction, strict=True), model.blocks)
     ]
-    pull = [_plus(old.pull[j], model.spread(gamma, j), old.push[j]) for j in range(model.explicit)]
+    KHu = [_plus(old.KHu[j], model.broadcast(gamma, j), old.KHd[j]) for j in range(model.explicit)]
     primal = []
     for j, (z, slope) in enumerate(zip(old.primal, old.slope, strict=True)):
-        length = model.spread(gamma * columns[HEADER + j], j)
-        v = _plus(z, -length, pull[j]) if j < model.explicit else _plus(z, length, dual[j - model.explicit])
+        length = model.broadcast(gamma * columns[HEADER + j], j)
+        v = _plus(z, -length, KHu[j]) if j < model.explicit else _plus(z, length, dual[j - model.explicit])
         primal.append(model.prox(v if slope is None else _plus(v, -length, slope), length, j))
-    return evaluate(model, rule, primal, dual, pull, columns, old)
+    return evaluate(model, rule, primal, dual, KHu, columns, old)
 
 
 def evaluate(
@@ -57,7 +57,7 @@ def evaluate(
     rule: Rule,
     primal: Blocks,
     dual: Blocks,
-    pull: Blocks,
+    KHu: Blocks,
     columns: Columns,
     old: Iterate | None = None,
 ) -> tuple[Iterate, Tensor]:
@@ -66,20 +66,20 @@ def evaluate(
     residual = model.residual(primal)
     direction = [
         (r if old is None else r.add(r - old.residual[i], alpha=rule.theta))
-        * model.spread(columns[HEADER + model.blocks + i], model.blocks + i)
+        * model.broadcast(columns[HEADER + model.blocks + i], model.blocks + i)
         for i, r in enumerate(residual)
     ]
-    pushes = [model.adjoint(direction, j) for j in range(model.blocks)]
+    KHd_all = [model.adjoint(direction, j) for j in range(model.blocks)]
     zero = primal[0].new_zeros(model.items, dtype=model.real)
     products = []
-    for j, (push, g) in enumerate(zip(pushes, slope, strict=True)):
+    for j, (KHd, g) in enumerate(zip(KHd_all, slope, strict=True)):
         move = None if old is None else primal[j] - old.primal[j]
-        bend = None if old is None or g is None else g - old.slope[j]
-        pairs = (push, push), (push, move), (push, bend), (move, move), (move, bend), (bend, bend), (g, g)
+        dgrad = None if old is None or g is None else g - old.slope[j]
+        pairs = (KHd, KHd), (KHd, move), (KHd, dgrad), (move, move), (move, dgrad), (dgrad, dgrad), (g, g)
         products += [zero if a is None or b is None else model.dot(a, b) for a, b in pairs]
     for d, r in zip(direction, residual, strict=True):
         products += [model.dot(d, d), model.dot(r, r)]
-    new = Iterate(primal, slope, dual, residual, direction, pull, pushes[: model.explicit])
+    new = Iterate(primal, slope, dual, residual, direction, KHu, KHd_all[: model.explicit])
     return new, model.total(torch.stack(products, 1))
 
 
@@ -127,7 +127,7 @@ class Eager(Backend):
             dual,
             model.residual(primal),
             snapshot.direction,
-            snapshot.pull or self._adjoint(dual),
+            snapshot.KHu or self._adjoint(dual),
             self._adjoint(snapshot.direction),
         )
 
@@ -136,7 +136,7 @@ class Eager(Backend):
         point = old.primal + old.dual
         if to_mean.any():
             point = _choose(model, model.tensor(to_mean), self.mean, point)
-        self.mean = _choose(model, model.tensor(self.table[:, scalar.ACTIVE] > 0), point, self.mean)
+        self.mean = _choose(model, model.tensor(self.scalars[:, scalar.ACTIVE] > 0), point, self.mean)
         primal, dual = point[: model.blocks], point[model.blocks :]
 
         def forget(columns: Columns) -> None:
@@ -147,7 +147,7 @@ class Eager(Backend):
 
     def run(self, iterations: int, refresh: bool) -> None:
         if refresh:
-            self.iterate = self.iterate._replace(pull=self._adjoint(self.iterate.dual))
+            self.iterate = self.iterate._replace(KHu=self._adjoint(self.iterate.dual))
         self._run(iterations)
 
     def _run(self, iterations: int) -> None:
@@ -165,7 +165,7 @@ class Eager(Backend):
         model, point = self.model, self.iterate.primal + self.iterate.dual
         sums, means = [], []
         for index, (v, mean) in enumerate(zip(point, self.mean, strict=True)):
-            means.append(_plus(mean, model.spread(share, index), v - mean))
+            means.append(_plus(mean, model.broadcast(share, index), v - mean))
             away = v - means[-1]
             sums += [model.dot(v, v), model.dot(away, away)]
         self.mean = means
@@ -174,18 +174,18 @@ class Eager(Backend):
 
     def snapshot(self) -> Snapshot:
         now = self.iterate
-        return Snapshot(now.primal, now.dual, now.direction, now.pull, self.mean)
+        return Snapshot(now.primal, now.dual, now.direction, now.KHu, self.mean)
 
     def _adjoint(self, rows: Blocks) -> Blocks:
         return [self.model.adjoint(rows, j) for j in range(self.model.explicit)]
 
     def _with_columns(self, work: Callable[[Columns], None]) -> None:
-        """Lend `work` the table where the vectors are, so that it needs no read-back, and fetch it after."""
+        """Lend `work` the scalars where the vectors are, so that it needs no read-back, and fetch them."""
         if self.model.items == 1 and self.model.device.type == "cpu":
-            columns = self.table[0].tolist()
+            columns = self.scalars[0].tolist()
             work(columns)
-            self.table[0] = columns
+            self.scalars[0] = columns
         else:
-            columns = list(self.model.tensor(self.table).unbind(1))
+            columns = list(self.model.tensor(self.scalars).unbind(1))
             work(columns)
-            self.table[:] = torch.stack(columns, 1).detach().cpu().numpy()
+            self.scalars[:] = torch.stack(columns, 1).detach().cpu().numpy()

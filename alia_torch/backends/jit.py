@@ -12,8 +12,8 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from alia_torch.backends import rule
-from alia_torch.backends.model import Array
+from alia_torch.method import rule
+from alia_torch.problem.model import Array
 
 # Sums may be reordered so that they vectorise, but NaN and infinity keep their meaning.
 OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
@@ -39,7 +39,7 @@ _advance = rule.bind(numba.njit(error_model="numpy")).advance
 
 
 def _advance_all(
-    table: Array,
+    scalars: Array,
     products: Array,
     accepted: Array,
     x_blocks: int,
@@ -52,8 +52,8 @@ def _advance_all(
 ) -> int:
     """`rule.advance` for every item. Fills `accepted`, and returns how many were."""
     count = 0
-    for n in range(len(table)):
-        accepted[n] = _advance(table[n], products[n], x_blocks, blocks, rows, second, sigma, eps, ceiling)
+    for n in range(len(scalars)):
+        accepted[n] = _advance(scalars[n], products[n], x_blocks, blocks, rows, second, sigma, eps, ceiling)
         count += accepted[n]
     return count
 

@@ -17,8 +17,8 @@ from torch import Tensor
 from alia_torch.backends.eager import Eager, Iterate, merge
 from alia_torch.backends.fused.team import Team, threads_for
 from alia_torch.backends.jit import advance, kernel, pointer, reuse_freed_memory
-from alia_torch.backends.model import Array, Blocks
-from alia_torch.backends.rule import HEADER, PER_BLOCK, PER_ROW, TRIAL
+from alia_torch.method.rule import HEADER, PER_BLOCK, PER_ROW, TRIAL
+from alia_torch.problem.model import Array, Blocks
 
 # From this many bytes on, NumPy asks for huge pages, which are far quicker to get than torch's small ones.
 _HUGE = 2**22
@@ -28,32 +28,32 @@ _SLOWER_START = 128
 
 @kernel
 def _descend(
-    like: Array, size: int, start: int, count: int, _: None, table: Array, block: int, sign: int,
-    z_at: int, slope_at: int, pull_at: int, push_at: int, pulled_at: int, v_at: int,
+    like: Array, size: int, start: int, count: int, _: None, scalars: Array, block: int, sign: int,
+    z_at: int, slope_at: int, KHu_at: int, KHd_at: int, KHu_new_at: int, v_at: int,
 ) -> None:  # fmt: skip
-    """pull⁺ = pull + γ·push, and the argument of the prox, v = z − γT(sign·pull⁺ + slope)."""
+    """KHu⁺ = KHu + γ·KHd, and the argument of the prox, v = z − γT(sign·KHu⁺ + slope)."""
     real = like.dtype.type
-    for n in range(len(table)):
-        gamma, length = real(table[n, TRIAL]), real(table[n, TRIAL] * table[n, HEADER + block])
+    for n in range(len(scalars)):
+        gamma, length = real(scalars[n, TRIAL]), real(scalars[n, TRIAL] * scalars[n, HEADER + block])
         signed, first = real(sign * length), n * size + start
         z, slope, v = pointer(like, z_at, first), pointer(like, slope_at, first), pointer(like, v_at, first)
-        pull, push = pointer(like, pull_at, first), pointer(like, push_at, first)
-        pulled = pointer(like, pulled_at, first)
+        KHu, KHd = pointer(like, KHu_at, first), pointer(like, KHd_at, first)
+        KHu_new = pointer(like, KHu_new_at, first)
         for k in range(count):
-            force = pull[k] + gamma * push[k]
+            force = KHu[k] + gamma * KHd[k]
             move = signed * force + length * slope[k] if slope_at else signed * force
-            pulled[k], v[k] = force, z[k] - move
+            KHu_new[k], v[k] = force, z[k] - move
 
 
 @kernel
 def _redirect(
-    like: Array, size: int, start: int, count: int, sums: Array, table: Array, column: int, theta: float,
+    like: Array, size: int, start: int, count: int, sums: Array, scalars: Array, column: int, theta: float,
     image_at: int, slack_at: int, c_at: int, before_at: int, residual_at: int, direction_at: int,
 ) -> None:  # fmt: skip
     """r⁺ = image − slack − c and d⁺ = W(r⁺ + θ(r⁺ − r)), with their squares in `sums`."""
     real = like.dtype.type
-    for n in range(len(table)):
-        weight, ahead, first = real(table[n, column]), real(theta), n * size + start
+    for n in range(len(scalars)):
+        weight, ahead, first = real(scalars[n, column]), real(theta), n * size + start
         image, slack = pointer(like, image_at, first), pointer(like, slack_at, first)
         c, before = pointer(like, c_at, first), pointer(like, before_at, first)
         residual, direction = pointer(like, residual_at, first), pointer(like, direction_at, first)
@@ -74,24 +74,24 @@ def _redirect(
 @kernel
 def _multiply(
     like: Array, size: int, start: int, count: int, sums: Array, sign: int,
-    z_at: int, old_at: int, slope_at: int, old_slope_at: int, push_at: int,
+    z_at: int, old_at: int, slope_at: int, old_slope_at: int, KHd_at: int,
 ) -> None:  # fmt: skip
     """The products of one block, in the order that `rule` lists."""
     for n in range(len(sums)):
         first = n * size + start
-        z, old, push = pointer(like, z_at, first), pointer(like, old_at, first), pointer(like, push_at, first)
+        z, old, KHd = pointer(like, z_at, first), pointer(like, old_at, first), pointer(like, KHd_at, first)
         slope, old_slope = pointer(like, slope_at, first), pointer(like, old_slope_at, first)
         pp = pm = pb = mm = mb = bb = ss = 0.0
         for k in range(count):
-            p, move = np.float64(push[k]), np.float64(z[k] - old[k])
+            p, move = np.float64(KHd[k]), np.float64(z[k] - old[k])
             pp += p * p
             pm += p * move
             mm += move * move
             if slope_at:
-                bend = np.float64(slope[k] - old_slope[k])
-                pb += p * bend
-                mb += move * bend
-                bb += bend * bend
+                dgrad = np.float64(slope[k] - old_slope[k])
+                pb += p * dgrad
+                mb += move * dgrad
+                bb += dgrad * dgrad
                 ss += np.float64(slope[k]) * slope[k]
         sums[n, 0], sums[n, 1], sums[n, 2], sums[n, 3] = pp, sign * pm, sign * pb, mm
         sums[n, 4], sums[n, 5], sums[n, 6] = mb, bb, ss
@@ -106,15 +106,15 @@ def _average(
     for n in range(len(share)):
         part, first = like.dtype.type(share[n]), n * size + start
         v, mean, out = pointer(like, v_at, first), pointer(like, mean_at, first), pointer(like, out_at, first)
-        square = spread = 0.0
+        square = deviation = 0.0
         for k in range(count):
             value = v[k]
             moved = mean[k] + part * (value - mean[k])
             out[k] = moved
             away = np.float64(value - moved)
             square += np.float64(value) * value
-            spread += away * away
-        sums[n, 0], sums[n, 1] = square, spread
+            deviation += away * away
+        sums[n, 0], sums[n, 1] = square, deviation
 
 
 def _laid_out(tensor: Tensor) -> Tensor:
@@ -192,7 +192,7 @@ class Vector(Eager):
             if not checked:
                 self.iterate = Iterate(*map(self._readable, self.iterate, (0, 0, rows, rows, rows, 0, 0)))
             new = self._step(self.iterate)
-            count = advance(self.table, self._total(self._products), self._accepted, *self.rule)
+            count = advance(self.scalars, self._total(self._products), self._accepted, *self.rule)
             checked = count == model.items
             if checked:
                 self.iterate = new
@@ -201,52 +201,52 @@ class Vector(Eager):
 
     def _step(self, old: Iterate) -> Iterate:
         """`eager.step`, which leaves its products in `_products`."""
-        model, table, launch, sums = self.model, self.table, self._launch, self._sums
+        model, scalars, launch, sums = self.model, self.scalars, self._launch, self._sums
         blocks, explicit, slack = model.blocks, model.explicit, model.form.slack
-        z, slope, u, r, d, pull, push = old
+        z, slope, u, r, d, KHu, KHd = old
 
         primal: Blocks = []
-        # A slack block's pull is −u, so its descent updates u too.
-        pulls, pushes, pulled = pull + u, push + d, []
+        # A slack block's KHu is −u, so its descent updates u too.
+        KHu_all, KHd_all, KHu_new = KHu + u, KHd + d, []
         for j in range(blocks):
-            pulled.append(self._new[j]())
+            KHu_new.append(self._new[j]())
             v = self._new[j]()
             launch(
-                _descend, j, None, table, j, 1 if j < explicit else -1, z[j].data_ptr(), _at(slope[j]),
-                pulls[j].data_ptr(), pushes[j].data_ptr(), pulled[j].data_ptr(), v.data_ptr(),
+                _descend, j, None, scalars, j, 1 if j < explicit else -1, z[j].data_ptr(), _at(slope[j]),
+                KHu_all[j].data_ptr(), KHd_all[j].data_ptr(), KHu_new[j].data_ptr(), v.data_ptr(),
             )  # fmt: skip
             if model.proxes[j] is not None:
                 if model.items == 1:
-                    length = table.item(TRIAL) * table.item(HEADER + j)
+                    length = scalars.item(TRIAL) * scalars.item(HEADER + j)
                 else:
-                    length = model.spread(table[:, TRIAL] * table[:, HEADER + j], j)
+                    length = model.broadcast(scalars[:, TRIAL] * scalars[:, HEADER + j], j)
                 v = _laid_out(model.prox(v, length, j))
             primal.append(v)
         slopes = (
             [g if g is None else _laid_out(g) for g in model.gradient(primal, z)] if model.smooth else slope
         )
 
-        dual, residual, direction = pulled[explicit:], [], []
+        dual, residual, direction = KHu_new[explicit:], [], []
         for i, index in enumerate(range(blocks, blocks + model.rows)):
             if not slack:
-                dual.append(u[i] + d[i] * model.spread(table[:, TRIAL], index))
+                dual.append(u[i] + d[i] * model.broadcast(scalars[:, TRIAL], index))
             image = _laid_out(model.apply(primal, i))
             residual.append(self._new[index]())
             direction.append(self._new[index]())
             launch(
-                _redirect, index, sums[index], table, HEADER + index, self.rule.theta, image.data_ptr(),
+                _redirect, index, sums[index], scalars, HEADER + index, self.rule.theta, image.data_ptr(),
                 primal[explicit + i].data_ptr() if slack else 0, _at(self._c[i]), r[i].data_ptr(),
                 residual[i].data_ptr(), direction[i].data_ptr(),
             )  # fmt: skip
 
-        pushed = [_laid_out(model.adjoint(direction, j)) for j in range(explicit)]
-        pushes = pushed + direction
+        KHd_new = [_laid_out(model.adjoint(direction, j)) for j in range(explicit)]
+        KHd_all = KHd_new + direction
         for j in range(blocks):
             launch(
                 _multiply, j, sums[j], 1 if j < explicit else -1,
-                primal[j].data_ptr(), z[j].data_ptr(), _at(slopes[j]), _at(slope[j]), pushes[j].data_ptr(),
+                primal[j].data_ptr(), z[j].data_ptr(), _at(slopes[j]), _at(slope[j]), KHd_all[j].data_ptr(),
             )  # fmt: skip
-        return Iterate(primal, slopes, dual, residual, direction, pulled[:explicit], pushed)
+        return Iterate(primal, slopes, dual, residual, direction, KHu_new[:explicit], KHd_new)
 
     def measure(self, share: Array) -> tuple[Array, Array]:
         point = self._readable(self.iterate.primal + self.iterate.dual)

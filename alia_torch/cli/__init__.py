@@ -23,9 +23,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     fail: Callable[[str, int], int] = _fail
     try:
         # Imported late, so that --help does not wait for them.
+        from alia_torch._internal.shard import Shard
         from alia_torch.cli.ranks import Ranks, launched
         from alia_torch.cli.run import run
-        from alia_torch.operators.shard import Shard
 
         with ExitStack() as stack:
             shard = Shard()

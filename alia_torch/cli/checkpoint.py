@@ -18,8 +18,8 @@ import torch.distributed as dist
 from torch import Tensor
 
 from alia_torch import Result
-from alia_torch.files import atomic
-from alia_torch.operators.shard import ROWS, Shard
+from alia_torch._internal import atomic
+from alia_torch._internal.shard import ROWS, Shard
 from alia_torch.solver.loop import Progress
 
 VERSION = 1
@@ -145,7 +145,7 @@ def _with_vectors(make: Callable[..., Tensor], *parts: Result) -> Result:
         return None if values[0] is None else make(*values)
 
     point = {name: combine(*(getattr(part, name) for part in parts)) for name in "xyu"}
-    rest = {name: combine(*(getattr(p.state, name) for p in parts)) for name in ("direction", "pull", "mean")}
+    rest = {name: combine(*(getattr(p.state, name) for p in parts)) for name in ("direction", "KHu", "mean")}
     return replace(parts[0], **point, duals=None, state=replace(parts[0].state, **rest))
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from alia_torch._internal.shard import Shard
 from alia_torch.cli.job import Job, Panel, blank, describe
 from alia_torch.cli.messages import note
 from alia_torch.files.picture import Picture
@@ -17,7 +18,6 @@ from alia_torch.files.spectra import as_planes
 from alia_torch.files.writing import check_format, write_like
 from alia_torch.imaging import DepthResult, Reconstruction, bad_pixels, depth_from_costs, estimate_depth
 from alia_torch.imaging.inputs import require_finite
-from alia_torch.operators.shard import Shard
 
 DEMO_OUTPUT = Path("motorcycle.pfm")
 DEMO_MAX_DISPARITY = 60

@@ -6,8 +6,8 @@ from pathlib import Path
 import torch
 
 from alia_torch import Result
+from alia_torch._internal import atomic
 from alia_torch.cli.job import Panel
-from alia_torch.files import atomic
 
 SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 

@@ -10,12 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from alia_torch._internal.shard import ROWS, Shard
 from alia_torch.cli import ranks
 from alia_torch.cli.messages import note
 from alia_torch.files.picture import Picture
 from alia_torch.files.writing import check_format, write_like
 from alia_torch.imaging import Reconstruction
-from alia_torch.operators.shard import ROWS, Shard
 
 
 class Panel(NamedTuple):

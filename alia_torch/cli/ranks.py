@@ -10,8 +10,8 @@ from typing import NoReturn, Self
 import torch
 import torch.distributed as dist
 
+from alia_torch._internal.shard import Shard
 from alia_torch.cli.messages import note
-from alia_torch.operators.shard import Shard
 
 DEFAULT_TIMEOUT = 300  # seconds that a rank waits for another, which may be compiling or writing a file
 _STORE_TIMEOUT = timedelta(seconds=5)

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from alia_torch._internal.shard import Shard
 from alia_torch.cli.job import Job, Panel, describe
 from alia_torch.files import read_array
 from alia_torch.files.picture import Picture
@@ -16,7 +17,6 @@ from alia_torch.files.reading import read_contents, read_picture
 from alia_torch.files.writing import check_format
 from alia_torch.imaging import Reconstruction, deblur, denoise, inpaint
 from alia_torch.imaging.inputs import require_finite
-from alia_torch.operators.shard import Shard
 
 # Peak memory, in copies of the image. A volume's gradient has one more direction.
 FUSED_COPIES, PLAIN_COPIES, TGV_COPIES, DEBLUR_COPIES = 24, 70, 135, 85

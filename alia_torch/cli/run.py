@@ -14,6 +14,8 @@ import torch
 from torch import Tensor
 
 from alia_torch import ConvergenceWarning, Status, backends
+from alia_torch._internal import atomic
+from alia_torch._internal.shard import ROWS, Shard
 from alia_torch.cli import figure, ranks
 from alia_torch.cli.checkpoint import Checkpoint, fingerprint, release
 from alia_torch.cli.depth import Depth
@@ -22,11 +24,10 @@ from alia_torch.cli.job import Job
 from alia_torch.cli.messages import note
 from alia_torch.cli.restoration import Deblur, Denoise, Inpaint
 from alia_torch.cli.unmixing import Unmix
-from alia_torch.files import atomic, memory
+from alia_torch.files import memory
 from alia_torch.files.reading import split_variable
 from alia_torch.imaging import Reconstruction
 from alia_torch.operators.arguments import one_of
-from alia_torch.operators.shard import ROWS, Shard
 from alia_torch.solver.loop import Progress
 
 JOBS: dict[str, type[Job]] = {

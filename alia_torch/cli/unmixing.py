@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from alia_torch._internal.shard import Shard
 from alia_torch.cli.job import Job, Panel, blank
 from alia_torch.cli.messages import note
 from alia_torch.files.picture import Picture
@@ -14,7 +15,6 @@ from alia_torch.files.reading import Contents, read_contents
 from alia_torch.files.spectra import as_planes, as_scene, as_spectra
 from alia_torch.imaging import Reconstruction, unmix
 from alia_torch.imaging.inputs import require_finite
-from alia_torch.operators.shard import Shard
 
 # Peak memory, in copies of the scene and of the abundances.
 SCENE_COPIES, ABUNDANCE_COPIES = 3, 75

@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from alia_torch.files import arrays, atomic, netpbm
+from alia_torch._internal import atomic
+from alia_torch.files import arrays, netpbm
 from alia_torch.files.picture import Picture
 from alia_torch.files.reading import FileName
 

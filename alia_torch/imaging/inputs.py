@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from alia_torch import Result
-from alia_torch.operators.shard import Shard
+from alia_torch._internal.shard import Shard
 
 Array = Tensor | np.ndarray
 Weight = float | Tensor

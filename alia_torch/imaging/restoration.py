@@ -8,11 +8,11 @@ from torch.nn.functional import avg_pool2d, interpolate
 
 from alia_torch import ALiA, Problem, Result, minimize, prox
 from alia_torch import operators as ops
+from alia_torch._internal.shard import Shard
 from alia_torch.imaging import inputs
 from alia_torch.imaging.inputs import Array, Weight
 from alia_torch.imaging.noise import estimate_weight
 from alia_torch.imaging.reconstruction import Reconstruction
-from alia_torch.operators.shard import Shard
 from alia_torch.prox.base import Composed
 
 TGV_RATIO = 2.0  # the second-order weight over the first-order one

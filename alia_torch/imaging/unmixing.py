@@ -8,10 +8,10 @@ from torch.nn.functional import pad
 
 from alia_torch import ALiA, Problem, Result, prox
 from alia_torch import operators as ops
+from alia_torch._internal.precision import full_precision
 from alia_torch.imaging import inputs
 from alia_torch.imaging.inputs import Array
 from alia_torch.imaging.reconstruction import Reconstruction
-from alia_torch.operators.precision import full_precision
 
 EPS = 1e-3  # the smallest abundance, or singular value, that the weights tell from zero
 # Also for doubles: MATLAB saves scenes so, and two more digits would take several times as long.

@@ -9,11 +9,12 @@ import torch
 from torch import Tensor
 
 from alia_torch.backends.base import Snapshot
-from alia_torch.backends.model import Array, Blocks
-from alia_torch.backends.rule import ACTIVE, ELAPSED, FAILURES, GAMMA, HEADER
-from alia_torch.solver import diagnosis, restarts
+from alia_torch.method.rule import ACTIVE, ELAPSED, FAILURES, GAMMA, HEADER
+from alia_torch.problem.model import Array, Blocks
+from alia_torch.problem.problem import Problem, Variable
+from alia_torch.solver import diagnosis
+from alia_torch.solver.auto import restarts
 from alia_torch.solver.options import CHECK_EVERY, Options
-from alia_torch.solver.problem import Problem, Variable
 from alia_torch.solver.result import File, History, Result, Status
 from alia_torch.solver.setup import set_up
 from alia_torch.solver.state import State, squared_residuals, steps
@@ -31,10 +32,10 @@ class Solve:
         self.began = time.perf_counter()
         self.problem, self.options = problem, options
         with np.errstate(all="ignore"):
-            self.backend, self.ledger, self.iteration, resumed = set_up(problem, options, x0, init)
-        self.model, self.rule, self.table = self.backend.model, self.backend.rule, self.ledger.table
+            self.backend, self.stats, self.iteration, resumed = set_up(problem, options, x0, init)
+        self.model, self.rule, self.scalars = self.backend.model, self.backend.rule, self.stats.scalars
         free_steps = options.automatic and options.backward != "unrolled"
-        self.stopping = Stopping(self.backend, self.ledger, free_steps)
+        self.stopping = Stopping(self.backend, self.stats, free_steps)
         self.tol = options.tolerance(self.model.real)
         self.first = self.iteration
         self.status = np.full(self.model.items, Status.STOPPED, dtype=object)
@@ -44,8 +45,8 @@ class Solve:
         with np.errstate(all="ignore"):
             if resumed is None and not options.iterations:
                 now = self.backend.snapshot()
-                self.ledger.sizes = self.backend.measure(np.zeros(self.model.items))[0]
-                resumed = fresh_residuals(self.model, now.primal, now.dual, steps(self.table, self.rule))
+                self.stats.sizes = self.backend.measure(np.zeros(self.model.items))[0]
+                resumed = fresh_residuals(self.model, now.primal, now.dual, steps(self.scalars, self.rule))
             if resumed is not None:
                 self._judge(resumed)
         if not options.iterations:
@@ -67,25 +68,25 @@ class Solve:
                 self._stop(self.active, why)
 
     def _advance(self, count: int) -> None:
-        ledger = self.ledger
+        stats = self.stats
         if self.options.automatic and self.rule.rows and self.iteration and self.iteration % CHECK_EVERY == 0:
-            restarts.consider(self.backend, ledger, self.errors.leeway)
+            restarts.consider(self.backend, stats, self.errors.sigma_range)
         self.backend.run(count, refresh=self.iteration > 0 and self.iteration % _REFRESH_EVERY == 0)
         self.iteration += count
         self.counts += count * self.active
 
         # A check that only `max_iter` causes leaves no trace, so that a resumed run equals an unbroken one.
         regular = self.active & (self.iteration % CHECK_EVERY == 0)
-        ledger.checks += regular
-        ledger.period += regular
-        ledger.sizes, ledger.spreads = self.backend.measure(regular / (ledger.period + 1))
-        step = steps(self.table, self.rule)
-        ledger.peak_steps = np.where(
-            regular[:, None], np.maximum(step, 0.9 * ledger.peak_steps), ledger.peak_steps
+        stats.checks += regular
+        stats.period += regular
+        stats.sizes, stats.deviations = self.backend.measure(regular / (stats.period + 1))
+        step = steps(self.scalars, self.rule)
+        stats.peak_steps = np.where(
+            regular[:, None], np.maximum(step, 0.9 * stats.peak_steps), stats.peak_steps
         )
-        self._judge(squared_residuals(self.table, self.rule))
-        if self.table[:, FAILURES].any():
-            self._stop(self.table[:, FAILURES] >= _MOST_FAILURES, Status.NON_FINITE)
+        self._judge(squared_residuals(self.scalars, self.rule))
+        if self.scalars[:, FAILURES].any():
+            self._stop(self.scalars[:, FAILURES] >= _MOST_FAILURES, Status.NON_FINITE)
         checks, rest = divmod(self.iteration, CHECK_EVERY)
         # At checks 1, 2, 3, 4, 6, 8, 12, 16 …
         if self.tol and not rest and checks // (checks & -checks) in (1, 3):
@@ -94,12 +95,12 @@ class Solve:
     def _judge(self, residuals: Array) -> None:
         self.errors = self.stopping.errors(residuals)
         self.error = self._error(self.errors)
-        sigma = self.table[:, HEADER + self.rule.blocks] / self.table[:, HEADER] * bool(self.rule.rows)
-        step = self.table[:, GAMMA] * self.table[:, HEADER]
+        sigma = self.scalars[:, HEADER + self.rule.blocks] / self.scalars[:, HEADER] * bool(self.rule.rows)
+        step = self.scalars[:, GAMMA] * self.scalars[:, HEADER]
         self.records.append((self.iteration, self.errors.primal, self.errors.dual, self.error, step, sigma))
         if self.tol:
             # With no step since a restart, the products say nothing of the dual residual.
-            self._stop((self.error <= self.tol) & (self.table[:, ELAPSED] > 0), Status.CONVERGED)
+            self._stop((self.error <= self.tol) & (self.scalars[:, ELAPSED] > 0), Status.CONVERGED)
 
     def _error(self, errors: Errors) -> Array:
         """What `tol` bounds."""
@@ -109,7 +110,7 @@ class Solve:
                 return error
             now = self.backend.snapshot()
             return np.maximum(
-                error, largest_residual(self.model, now.primal, now.dual, steps(self.table, self.rule))
+                error, largest_residual(self.model, now.primal, now.dual, steps(self.scalars, self.rule))
             )
         certificate = getattr(self.problem, "certificate", None)
         if certificate is None or not self.tol:
@@ -119,8 +120,8 @@ class Solve:
 
     def _diagnose(self) -> None:
         residuals = np.stack([self.errors.primal, self.errors.dual], 1)
-        stalled = self.active[:, None] & (residuals > 0.9 * self.ledger.marks)
-        self.ledger.marks = np.where(self.active[:, None], residuals, self.ledger.marks)
+        stalled = self.active[:, None] & (residuals > 0.9 * self.stats.marks)
+        self.stats.marks = np.where(self.active[:, None], residuals, self.stats.marks)
         tests = (diagnosis.infeasible, Status.INFEASIBLE), (diagnosis.unbounded, Status.UNBOUNDED)
         for suspects, relative, (test, status) in zip(stalled.T, self.errors.parts, tests, strict=True):
             # A drift soon makes the other error small, and the tests cost many iterations.
@@ -128,13 +129,13 @@ class Solve:
             suspects &= relative > max(self.tol, 1000 * self.stopping.eps)
             if suspects.any() and not hasattr(self.problem, "certificate"):
                 self._stop(
-                    suspects & test(self.model, self.rule, self.ledger, self.backend.snapshot()), status
+                    suspects & test(self.model, self.rule, self.stats, self.backend.snapshot()), status
                 )
 
     def _stop(self, items: Array, status: Status) -> None:
         self.status[items & self.active] = status
         self.active = self.active & ~items
-        self.table[:, ACTIVE] = self.active
+        self.scalars[:, ACTIVE] = self.active
 
     def variables(self, now: Snapshot) -> tuple[Variable, Variable, Variable]:
         """x, y and u as the problem gives them: tensors, or tuples of blocks."""
@@ -179,9 +180,9 @@ class Solve:
                 iteration=self.iteration,
                 rule=self.rule,
                 automatic=self.options.automatic,
-                ledger=self.ledger,
+                stats=self.stats,
                 direction=now.direction,
-                pull=now.pull,
+                KHu=now.KHu,
                 mean=now.mean,
             ),
         )
@@ -192,7 +193,7 @@ class Progress:
 
     def __init__(self, solve: Solve) -> None:
         self._solve, self._errors, self._error = solve, solve.errors, solve.error
-        self._failing = bool(solve.table[:, FAILURES].any() or np.isnan(solve.error).any())
+        self._failing = bool(solve.scalars[:, FAILURES].any() or np.isnan(solve.error).any())
         self.iteration = solve.iteration
         """The number of iterations since the first start."""
 

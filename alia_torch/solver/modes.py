@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from alia_torch.operators.precision import full_precision
+from alia_torch._internal.precision import full_precision
 
 P = ParamSpec("P")
 T = TypeVar("T")

@@ -8,15 +8,15 @@ import torch
 from torch import Tensor, nn
 
 from alia_torch.backends.base import Snapshot
-from alia_torch.solver import implicit
+from alia_torch.problem.problem import Problem, Variable
+from alia_torch.solver.gradients import implicit
+from alia_torch.solver.gradients.tracking import needs_gradient
+from alia_torch.solver.gradients.unrolled import Unrolled
 from alia_torch.solver.loop import Progress, Solve
 from alia_torch.solver.modes import plain_modes, uncompiled
 from alia_torch.solver.options import Options
-from alia_torch.solver.problem import Problem, Variable
 from alia_torch.solver.report import observer, warn_unless_converged
 from alia_torch.solver.result import Result
-from alia_torch.solver.tracking import needs_gradient
-from alia_torch.solver.unrolled import Unrolled
 
 
 class ALiA(nn.Module):

@@ -9,8 +9,8 @@ from typing import Any
 import torch
 
 from alia_torch import backends
+from alia_torch._internal.shard import Shard
 from alia_torch.operators.arguments import one_of
-from alia_torch.operators.shard import Shard
 
 CHECK_EVERY = 10
 DEFAULT_MAX_ITER = 100_000

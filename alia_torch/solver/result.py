@@ -7,7 +7,7 @@ from typing import Any, BinaryIO
 
 from torch import Tensor
 
-from alia_torch.solver.problem import Variable
+from alia_torch.problem.problem import Variable
 from alia_torch.solver.state import State
 
 File = str | os.PathLike[str] | BinaryIO

@@ -9,21 +9,21 @@ import torch
 
 from alia_torch import backends
 from alia_torch.backends.base import Backend, Snapshot
-from alia_torch.backends.model import Array, Blocks, Model
-from alia_torch.backends.rule import ACTIVE, ELAPSED, FAILURES, GAMMA, TRIAL, Rule
+from alia_torch.method.rule import ACTIVE, ELAPSED, FAILURES, GAMMA, TRIAL, Rule
+from alia_torch.problem.model import Array, Blocks, Model
+from alia_torch.problem.problem import Problem
 from alia_torch.solver import start
+from alia_torch.solver.auto.probe import probe
+from alia_torch.solver.auto.restarts import restart
 from alia_torch.solver.options import Options
-from alia_torch.solver.probe import probe
-from alia_torch.solver.problem import Problem
-from alia_torch.solver.restarts import restart
 from alia_torch.solver.result import Result
-from alia_torch.solver.state import Ledger, squared_residuals, steps, weights
+from alia_torch.solver.state import Stats, squared_residuals, steps, weights
 from alia_torch.solver.stopping import fresh_residuals
 
 
 class Setup(NamedTuple):
     backend: Backend
-    ledger: Ledger
+    stats: Stats
     iteration: int
     residuals: Array | None
     """For a solve that resumes, the squared residuals where it stopped."""
@@ -61,32 +61,32 @@ def set_up(problem: Problem, options: Options, x0: Any, init: Result | None) -> 
 
     if init is not None and (residuals := _continues(model, rule, options, init, primal, dual)) is not None:
         state = init.state
-        ledger = copy.deepcopy(state.ledger)
-        ledger.table[:, ACTIVE], ledger.table[:, FAILURES] = 1, 0
-        backend = make(ledger.table)
-        extras = (state.direction, state.pull, state.mean)
+        stats = copy.deepcopy(state.stats)
+        stats.scalars[:, ACTIVE], stats.scalars[:, FAILURES] = 1, 0
+        backend = make(stats.scalars)
+        extras = (state.direction, state.KHu, state.mean)
         backend.load(
             Snapshot(primal, dual, *(part and [t.detach().to(device) for t in part] for part in extras))
         )
-        return Setup(backend, ledger, state.iteration, residuals)
+        return Setup(backend, stats, state.iteration, residuals)
 
     feasible = start.inside_domain(model, feasible, may_move=options.automatic and init is None)
     if options.automatic:
         primal = feasible
     else:
         start.inside_domain(model, primal, may_move=False)
-    ledger = _first_ledger(model, rule, options, feasible)
+    stats = _first_stats(model, rule, options, feasible)
     del feasible, given
-    backend = make(ledger.table)
+    backend = make(stats.scalars)
     backend.load(Snapshot(primal, dual or [model.zeros(model.blocks + i) for i in range(model.rows)]))
     del primal, dual
     everything = np.ones(model.items, dtype=bool)
     restart(backend, everything, ~everything)
-    if ledger.table[:, FAILURES].any():
+    if stats.scalars[:, FAILURES].any():
         raise ValueError(
             f"the problem gives NaN or overflows {model.real} at its start; check its data, or rescale it"
         )
-    return Setup(backend, ledger, 0, None)
+    return Setup(backend, stats, 0, None)
 
 
 def _rule(model: Model, options: Options) -> Rule:
@@ -109,21 +109,21 @@ def _continues(
         return None
     if state.direction and [d.dtype for d in state.direction] != model.dtypes[model.blocks :]:
         return None
-    table, blocks = state.ledger.table, model.blocks
-    step = steps(table, rule)
-    saved, fresh = squared_residuals(table, rule), fresh_residuals(model, primal, dual, step)
-    size = (state.ledger.sizes / weights(table, rule)).sum(1)
-    rounding = (100 * torch.finfo(model.real).eps / table[:, GAMMA]) ** 2 * size
-    excess = weights(table, rule) * (fresh - 1.01 * saved)
+    scalars, blocks = state.stats.scalars, model.blocks
+    step = steps(scalars, rule)
+    saved, fresh = squared_residuals(scalars, rule), fresh_residuals(model, primal, dual, step)
+    size = (state.stats.sizes / weights(scalars, rule)).sum(1)
+    rounding = (100 * torch.finfo(model.real).eps / scalars[:, GAMMA]) ** 2 * size
+    excess = weights(scalars, rule) * (fresh - 1.01 * saved)
     same = (excess[:, :blocks].sum(1) <= rounding) & (excess[:, blocks:].sum(1) <= rounding)
     # An item that has taken no step since its restart has no residual on record.
-    return np.maximum(saved, fresh) if (same | (table[:, ELAPSED] == 0)).all() and same.any() else None
+    return np.maximum(saved, fresh) if (same | (scalars[:, ELAPSED] == 0)).all() and same.any() else None
 
 
-def _first_ledger(model: Model, rule: Rule, options: Options, point: Blocks) -> Ledger:
+def _first_stats(model: Model, rule: Rule, options: Options, point: Blocks) -> Stats:
     scales, items, blocks = probe(model, point), model.items, model.blocks
-    table = np.zeros((items, rule.columns))
-    weight = weights(table, rule)
+    scalars = np.zeros((items, rule.columns))
+    weight = weights(scalars, rule)
     if options.automatic:
         step = scales.step
         weight[:, :blocks] = scales.units[:, :blocks] * step[:, None]
@@ -132,15 +132,15 @@ def _first_ledger(model: Model, rule: Rule, options: Options, point: Blocks) -> 
     else:
         weight[:, :blocks], weight[:, blocks:] = 1, rule.sigma
         gamma = np.minimum(scales.step, scales.safe) * scales.units[:, :blocks].min(1)
-    table[:, ACTIVE] = 1
-    table[:, GAMMA] = table[:, TRIAL] = gamma if options.gamma0 is None else options.gamma0 / weight[:, 0]
-    return Ledger(
-        table=table,
+    scalars[:, ACTIVE] = 1
+    scalars[:, GAMMA] = scalars[:, TRIAL] = gamma if options.gamma0 is None else options.gamma0 / weight[:, 0]
+    return Stats(
+        scalars=scalars,
         units=scales.units,
         radius=scales.radius,
         slope=scales.slope,
         sizes=np.zeros_like(weight),
-        spreads=np.zeros_like(weight),
+        deviations=np.zeros_like(weight),
         peak_steps=np.zeros((items, blocks)),
         checks=np.zeros(items),
         period=np.zeros(items),

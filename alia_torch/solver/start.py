@@ -9,14 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from alia_torch.backends.locality import require_local
-from alia_torch.backends.model import Array, Blocks, Model
+from alia_torch._internal.shard import ROWS
 from alia_torch.operators import check_adjoint
 from alia_torch.operators.arguments import Shape, as_tensor, require_broadcast, require_finite, require_shape
 from alia_torch.operators.foreign import NumPyOperator
 from alia_torch.operators.function import FunctionOperator
-from alia_torch.operators.shard import ROWS
-from alia_torch.prox.custom import _FromFunction
+from alia_torch.problem.locality import require_local
+from alia_torch.problem.model import Array, Blocks, Model
+from alia_torch.prox.custom import FromFunction
 from alia_torch.solver.options import Options
 
 _PER_RANK = ("group", "callback", "progress", "time_limit")
@@ -177,22 +177,22 @@ def _is_foreign(part: nn.Module) -> bool:
     return not ours or isinstance(part, FunctionOperator | NumPyOperator)
 
 
-def _is_users(part: nn.Module) -> bool:
-    return _is_foreign(part) or isinstance(part, _FromFunction)
+def is_users(part: nn.Module) -> bool:
+    return _is_foreign(part) or isinstance(part, FromFunction)
 
 
 def has_users_prox(model: Model, index: int) -> bool:
     function = model.form.functions[index]
-    return function is not None and any(map(_is_users, function.modules()))
+    return function is not None and any(map(is_users, function.modules()))
 
 
 def inside_domain(model: Model, z: Blocks, may_move: bool) -> Blocks:
     """z, where the smooth terms must be finite. If they are not and `may_move`, ones are tried instead."""
-    outside = _outside(model, z)
+    outside = outside_domain(model, z)
     if outside.any() and may_move:
         ones = [model.conform(_project(model, model.zeros(j) + 1, j), j) for j in range(model.blocks)]
-        z = [torch.where(model.spread(outside, j), ones[j], z[j]) for j in range(model.blocks)]
-        outside = _outside(model, z)
+        z = [torch.where(model.broadcast(outside, j), ones[j], z[j]) for j in range(model.blocks)]
+        outside = outside_domain(model, z)
     if outside.any():
         raise ValueError(
             "a smooth term or its gradient is NaN or infinite at the start. Check the tensors that it uses "
@@ -203,7 +203,7 @@ def inside_domain(model: Model, z: Blocks, may_move: bool) -> Blocks:
     return z
 
 
-def _outside(model: Model, z: Blocks) -> Array:
+def outside_domain(model: Model, z: Blocks) -> Array:
     outside = np.zeros(model.items, dtype=bool)
     for slope in model.gradient(z):
         if slope is not None:
@@ -224,7 +224,7 @@ def _require_independent(model: Model, z: Blocks) -> None:
                 raise _coupling_error(model, name)
             continue
         try:
-            model.prox(z[j], model.spread(np.ones(model.items), j), j)
+            model.prox(z[j], model.broadcast(np.ones(model.items), j), j)
         except ValueError as error:
             # It has taken one step for all items, so what it refuses is one for each.
             raise _coupling_error(model, name) from error
@@ -234,7 +234,7 @@ def _couples(model: Model, part: Callable[..., Any], z: Blocks, share: float, le
     """Whether moving some items changes what `part` gives for the others. Any two differ in a bit."""
 
     def changes(moved: Array) -> Array:
-        point = [torch.where(model.spread(moved, j), v + bumps[j], v) for j, v in enumerate(z)]
+        point = [torch.where(model.broadcast(moved, j), v + bumps[j], v) for j, v in enumerate(z)]
         pairs = zip(before, part(point), strict=True)
         return np.array([model.largest(new - old) for old, new in pairs if old is not None])
 

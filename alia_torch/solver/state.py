@@ -4,19 +4,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from alia_torch.backends import rule as columns
-from alia_torch.backends.model import Array, Blocks
-from alia_torch.backends.rule import GAMMA, HEADER, PER_BLOCK, PER_ROW, Rule
+from alia_torch.method import rule as columns
+from alia_torch.method.rule import GAMMA, HEADER, PER_BLOCK, PER_ROW, Rule
+from alia_torch.problem.model import Array, Blocks
 
 
 @dataclass
-class Ledger:
+class Stats:
     """The numbers kept on the host, with a row for each batch item.
 
     Where there is a column for each block, those of z come first and the rows of the constraint follow.
     """
 
-    table: Array
+    scalars: Array
     """Shared with the back end, and laid out as in `rule`."""
     units: Array
     """The weights that give the operators gain 1. Stopping is judged in these, whatever the steps become."""
@@ -26,7 +26,7 @@ class Ledger:
     """How steep the terms were around the start."""
     sizes: Array
     """‖v‖² for each block v, at the last check."""
-    spreads: Array
+    deviations: Array
     """‖v − mean‖², likewise."""
     peak_steps: Array
     """The longest recent step of each block of z."""
@@ -50,39 +50,39 @@ class State:
     """The number of iterations since the first start."""
     rule: Rule
     automatic: bool
-    ledger: Ledger
+    stats: Stats
     direction: Blocks | None
-    pull: Blocks | None
+    KHu: Blocks | None
     mean: Blocks | None
 
 
-def weights(table: Array, rule: Rule) -> Array:
+def weights(scalars: Array, rule: Rule) -> Array:
     """T for each block of z, then W for each row, as a view."""
-    return table[:, HEADER : rule.products]
+    return scalars[:, HEADER : rule.products]
 
 
-def block_products(table: Array, rule: Rule, which: int) -> Array:
-    return table[:, rule.products + which : rule.products + PER_BLOCK * rule.blocks : PER_BLOCK]
+def block_products(scalars: Array, rule: Rule, which: int) -> Array:
+    return scalars[:, rule.products + which : rule.products + PER_BLOCK * rule.blocks : PER_BLOCK]
 
 
-def row_products(table: Array, rule: Rule, which: int) -> Array:
-    return table[:, rule.products + PER_BLOCK * rule.blocks + which :: PER_ROW]
+def row_products(scalars: Array, rule: Rule, which: int) -> Array:
+    return scalars[:, rule.products + PER_BLOCK * rule.blocks + which :: PER_ROW]
 
 
-def steps(table: Array, rule: Rule) -> Array:
+def steps(scalars: Array, rule: Rule) -> Array:
     """γT, the last step of each block of z."""
-    return table[:, GAMMA, None] * table[:, HEADER : HEADER + rule.blocks]
+    return scalars[:, GAMMA, None] * scalars[:, HEADER : HEADER + rule.blocks]
 
 
-def squared_residuals(table: Array, rule: Rule) -> Array:
+def squared_residuals(scalars: Array, rule: Rule) -> Array:
     """‖w‖² for each block of z, then ‖r‖² for each row.
 
     w = (z − z⁺)/(γT) + ∇(z⁺) − ∇(z) is in the subdifferential of the Lagrangian at the new point.
     """
-    step = steps(table, rule)
-    move, cross, bend = (
-        block_products(table, rule, which)
-        for which in (columns.MOVE_MOVE, columns.MOVE_BEND, columns.BEND_BEND)
+    step = steps(scalars, rule)
+    move, cross, dgrad = (
+        block_products(scalars, rule, which)
+        for which in (columns.DZ_DZ, columns.DZ_DGRAD, columns.DGRAD_DGRAD)
     )
-    dual = np.maximum((move / step - 2 * cross) / step + bend, 0)
-    return np.concatenate([dual, row_products(table, rule, columns.RESIDUAL)], 1)
+    dual = np.maximum((move / step - 2 * cross) / step + dgrad, 0)
+    return np.concatenate([dual, row_products(scalars, rule, columns.RESIDUAL)], 1)

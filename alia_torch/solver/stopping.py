@@ -6,11 +6,11 @@ import numpy as np
 import torch
 
 from alia_torch.backends.base import Backend
-from alia_torch.backends.model import Array, Blocks, Model
-from alia_torch.backends.rule import SLOPE_SLOPE
+from alia_torch.method.rule import GRAD_GRAD
+from alia_torch.problem.model import Array, Blocks, Model
 from alia_torch.solver.options import default_tol, small_share
 from alia_torch.solver.start import extreme_step
-from alia_torch.solver.state import Ledger, block_products, steps
+from alia_torch.solver.state import Stats, block_products, steps
 
 
 class Errors(NamedTuple):
@@ -20,7 +20,7 @@ class Errors(NamedTuple):
     """The norm of a subgradient of the Lagrangian in (x, y), likewise."""
     parts: tuple[Array, Array]
     """Each of the two over the size of its own terms."""
-    leeway: tuple[Array, Array]
+    sigma_range: tuple[Array, Array]
     """The least and the greatest factor on σ that keep the steps clear of rounding."""
 
     @property
@@ -37,26 +37,26 @@ class Stopping:
     the rounding of z. Rounding that comes of a badly chosen step is no excuse, and calls for another σ.
     """
 
-    def __init__(self, backend: Backend, ledger: Ledger, free_steps: bool) -> None:
-        self.backend, self.rule, self.ledger, model = backend, backend.rule, ledger, backend.model
+    def __init__(self, backend: Backend, stats: Stats, free_steps: bool) -> None:
+        self.backend, self.rule, self.stats, model = backend, backend.rule, stats, backend.model
         self.eps, self.kappa = torch.finfo(model.real).eps, small_share(model.real)
         # The most that κ‖z‖ / step may count for, or a step too short to get anywhere would pass. With σ
         # free and no curvature to hold them, the steps can grow until their rounding is out of sight.
         share = 1e-10 / default_tol(model.real) if free_steps and not model.smooth else 10
-        self.excuse = np.where(ledger.slope > 0, (share * ledger.slope) ** 2, np.inf)
+        self.floor_limit = np.where(stats.slope > 0, (share * stats.slope) ** 2, np.inf)
         self.constant = np.zeros(model.items)
         for i, c in enumerate(model.form.c, model.blocks):
             if c is not None:
-                self.constant += ledger.units[:, i] * model.square(model.conform(model.zeros(i) + c, i))
+                self.constant += stats.units[:, i] * model.square(model.conform(model.zeros(i) + c, i))
 
     def errors(self, residuals: Array) -> Errors:
         """From the squared residuals of each block and row. All sizes here are squared."""
-        ledger, blocks = self.ledger, self.rule.blocks
-        tau, omega, sizes = ledger.units[:, :blocks], ledger.units[:, blocks:], ledger.sizes[:, :blocks]
+        stats, blocks = self.stats, self.rule.blocks
+        tau, omega, sizes = stats.units[:, :blocks], stats.units[:, blocks:], stats.sizes[:, :blocks]
         w, r = residuals[:, :blocks], residuals[:, blocks:]
-        slopes = (tau * block_products(ledger.table, self.rule, SLOPE_SLOPE)).sum(1)
-        dual_scale = np.maximum((ledger.sizes[:, blocks:] / omega).sum(1), slopes)
-        step, scaled, start = steps(ledger.table, self.rule), sizes / tau, ledger.radius[:, None] ** 2
+        slopes = (tau * block_products(stats.scalars, self.rule, GRAD_GRAD)).sum(1)
+        dual_scale = np.maximum((stats.sizes[:, blocks:] / omega).sum(1), slopes)
+        step, scaled, start = steps(stats.scalars, self.rule), sizes / tau, stats.radius[:, None] ** 2
         strides = (step / tau) ** 2 * dual_scale[:, None]
         # A solution at zero is rounded like the forces that cancel there. If they are zero too, only the
         # start is left to give a scale.
@@ -68,34 +68,34 @@ class Stopping:
         primal_scale = np.maximum((sizes / tau)[:, self.rule.x_blocks :].sum(1), self.constant)
         primal = _over(violation, np.maximum(primal_scale, self.kappa**2 * size))
 
-        floor = self.kappa**2 * (scaled * (tau / np.maximum(ledger.peak_steps, step)) ** 2).sum(1)
+        floor = self.kappa**2 * (scaled * (tau / np.maximum(stats.peak_steps, step)) ** 2).sum(1)
         # A step too short to change z shows no residual, so what rounding may hide is added.
         hidden = sizes * (self.eps / 2 / step) ** 2
         # σ may rise until the floor is this far above the dual's own scale, so that much always counts.
         allowed = 100 * dual_scale
-        held = np.minimum(floor, np.maximum(allowed, self.excuse))
+        held = np.minimum(floor, np.maximum(allowed, self.floor_limit))
         dual = _over((tau * (w + hidden)).sum(1), np.maximum(dual_scale, held))
 
         # Strides far longer than z leave it to rounding, and so do very short ones. And once r is rounding,
         # the dual travels on noise. A lower σ quiets that, but would stall r where r is the larger error.
         least = np.where(size > 0, 1e-4 * strides.sum(1) / size, 0)
-        most = np.maximum(allowed / floor, np.minimum(1, self.excuse / floor))
+        most = np.maximum(allowed / floor, np.minimum(1, self.floor_limit / floor))
         noise = (violation < (16 * self.eps) ** 2 * size) & (primal < dual)
         most = np.where(noise, np.fmin(most, 0.25), most)
         return Errors(np.sqrt(r.sum(1)), np.sqrt(w.sum(1)), (primal, dual), (least, most))
 
     def _solved_by_zero(self, suspects: Array, dual_scale: Array) -> Array:
         """For which of these items z = 0 is nearly stationary, with the present dual."""
-        model, ledger = self.backend.model, self.ledger
+        model, stats = self.backend.model, self.stats
         suspects = suspects & (self.constant == 0)
         if not suspects.any():
             return suspects
-        zeros, tau = [model.zeros(j) for j in range(model.blocks)], ledger.units[:, : model.blocks]
+        zeros, tau = [model.zeros(j) for j in range(model.blocks)], stats.units[:, : model.blocks]
         short = np.full_like(tau, 1 / extreme_step(model.real))
         with torch.no_grad():
             parts = stationarity(model, zeros, self.backend.snapshot().dual, short)
         residual = (tau * np.stack([model.square(w) for w in parts], 1)).sum(1)
-        return suspects & (residual <= np.maximum(1e-4 * dual_scale, 1e-16 * ledger.slope**2))
+        return suspects & (residual <= np.maximum(1e-4 * dual_scale, 1e-16 * stats.slope**2))
 
 
 def _over(top: Array, bottom: Array) -> Array:
@@ -108,7 +108,7 @@ def stationarity(model: Model, z: Blocks, u: Blocks, step: Array) -> Blocks:
     for j, slope in enumerate(model.gradient(z)):
         force = model.adjoint(u, j) if slope is None else model.adjoint(u, j) + slope
         if model.proxes[j] is not None:
-            length = model.spread(step[:, j], j)
+            length = model.broadcast(step[:, j], j)
             force = (z[j] - model.prox(z[j] - length * force, length, j)) / length
         residuals.append(force)
     return residuals

@@ -2,7 +2,6 @@
 
 import os
 import pickle
-import uuid
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -11,11 +10,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from alia_torch.backends.rule import Rule
+from alia_torch._internal import atomic
+from alia_torch.method.rule import Rule
 from alia_torch.solver.result import File, History, Result, Status
-from alia_torch.solver.state import Ledger, State
+from alia_torch.solver.state import State, Stats
 
 FORMAT, VERSION = "alia-torch result", 1
+# The keys that files have for these fields. The other fields are saved under their own names.
+_KEYS = {"stats": "ledger", "scalars": "table", "deviations": "spreads", "KHu": "pull"}
+_FIELDS = {key: name for name, key in _KEYS.items()}
 
 
 def save(result: Result, file: File) -> None:
@@ -24,27 +27,19 @@ def save(result: Result, file: File) -> None:
     plain["state"] = {
         **vars(result.state),
         "rule": result.state.rule._asdict(),
-        "ledger": vars(result.state.ledger),
+        "stats": vars(result.state.stats),
     }
     content = {"format": FORMAT, "version": VERSION, **_plain(plain)}
     if not isinstance(file, str | os.PathLike):
         torch.save(content, file)
         return
-    path = Path(file)
-    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
-    try:
-        with partial.open("wb") as stream:
-            torch.save(content, stream)
-            stream.flush()
-            os.fsync(stream.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+    with atomic.replacing(Path(file)) as stream:
+        torch.save(content, stream)
 
 
 def _plain(value: Any) -> Any:
     if isinstance(value, dict):
-        return {key: _plain(entry) for key, entry in value.items()}
+        return {_KEYS.get(key, key): _plain(entry) for key, entry in value.items()}
     if isinstance(value, list | tuple):
         return type(value)(map(_plain, value))
     if isinstance(value, np.ndarray):
@@ -68,9 +63,11 @@ def load(file: File) -> Result:
         raise ValueError(
             f"{file} has format version {version}, but this release reads {VERSION}; upgrade alia-torch"
         )
-    state = content["state"]
+    state = {_FIELDS.get(key, key): value for key, value in content["state"].items()}
     state["rule"] = Rule(**state["rule"])
-    state["ledger"] = Ledger(**{name: tensor.numpy() for name, tensor in state["ledger"].items()})
+    state["stats"] = Stats(
+        **{_FIELDS.get(key, key): tensor.numpy() for key, tensor in state["stats"].items()}
+    )
     content.update(
         state=State(**state), history=History(**content["history"]), status=_statuses(content["status"])
     )

@@ -12,9 +12,9 @@ from torch.nn.functional import avg_pool2d, pad
 
 from alia_torch import imaging
 from alia_torch.files import read_image
-from alia_torch.imaging.depth import DEFAULT_WEIGHT
-from alia_torch.imaging.lifted import LiftedLabelling
-from alia_torch.imaging.matching import edge_weights, matching_cost
+from alia_torch.imaging.depth.lifted import LiftedLabelling
+from alia_torch.imaging.depth.matching import edge_weights, matching_cost
+from alia_torch.imaging.depth.recipe import DEFAULT_WEIGHT
 from experiments.benchmark.measure import Setting
 
 # How well the least objective must be known, as a share of it.

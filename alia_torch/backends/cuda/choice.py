@@ -9,14 +9,14 @@ from torch import Tensor
 from alia_torch.backends.base import Backend
 from alia_torch.backends.cuda import trust
 from alia_torch.backends.cuda.resident import Resident, current
-from alia_torch.backends.model import Array, Model
-from alia_torch.backends.rule import Rule
-from alia_torch.backends.structure import Depth, Variation, recognise
+from alia_torch.method.rule import Rule
+from alia_torch.problem.model import Array, Model
+from alia_torch.problem.structure import Depth, Variation, recognise
 from alia_torch.prox import Function, Monotone
 from alia_torch.prox.arguments import Value, group_axes
 from alia_torch.prox.arithmetic import clamp, keep_nonfinite
 from alia_torch.prox.base import Prox
-from alia_torch.prox.isotonic import _fit, isotonic
+from alia_torch.prox.isotonic import fit_isotonic, isotonic
 from alia_torch.prox.rules import Sum
 
 # A column must fit in a program's registers, and the work grows with the square of its length.
@@ -40,17 +40,17 @@ def select(model: Model, name: str) -> Callable[[Model, Rule, Array], Backend]:
     return fastest
 
 
-def fastest(model: Model, rule: Rule, table: Array) -> Backend:
+def fastest(model: Model, rule: Rule, scalars: Array) -> Backend:
     """The fused sweeps if they fit the problem and pass their check, and otherwise the general back end."""
     structure = recognise(model) if trust.can_run(model.device) else None
     swept = structure is not None and _can_sweep(model, rule, structure)
     # The two back ends send different messages, so the ranks must choose alike.
     if not all(model.shard.gather(swept)) or structure is None:
-        return Resident(model, rule, table)
+        return Resident(model, rule, scalars)
     from alia_torch.backends.cuda.fused import Fused
 
     with current(model.device):
-        return Fused(model, rule, table, structure)
+        return Fused(model, rule, scalars, structure)
 
 
 def _can_sweep(model: Model, rule: Rule, structure: Variation | Depth) -> bool:
@@ -100,4 +100,4 @@ def fit(v: Tensor, axis: int, decreasing: bool) -> Tensor:
                 from alia_torch.backends.cuda import pava
 
                 return pava.fit(v, axis, decreasing)
-    return _fit(v, axis, decreasing)
+    return fit_isotonic(v, axis, decreasing)

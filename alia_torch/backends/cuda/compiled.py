@@ -17,10 +17,10 @@ from torch import Tensor, nn
 from alia_torch.backends.cuda.resident import Advance, Resident, iterate_in_place
 from alia_torch.backends.cuda.trust import describe
 from alia_torch.backends.eager import Iterate
-from alia_torch.backends.model import Array, Model
-from alia_torch.backends.rule import Rule
+from alia_torch.method.rule import Rule
 from alia_torch.operators import Diagonal, LinearOperator
 from alia_torch.operators.matrix import SparseMatrix
+from alia_torch.problem.model import Array, Model
 
 # The attributes of this package's functions and operators that may be a number or a tensor.
 _VALUES = (
@@ -44,36 +44,36 @@ _advance: ContextVar[Advance] = ContextVar("advance")
 
 
 @torch.library.custom_op("alia::advance", mutates_args=())
-def _opaque_advance(table: Tensor, products: Tensor) -> tuple[Tensor, Tensor]:
+def _opaque_advance(scalars: Tensor, products: Tensor) -> tuple[Tensor, Tensor]:
     """The running solve's step rule, as one call. Traced, its long scalar chains take minutes to compile."""
-    table = table.clone(memory_format=torch.contiguous_format)
-    return table, _advance.get()(table, products).clone()
+    scalars = scalars.clone(memory_format=torch.contiguous_format)
+    return scalars, _advance.get()(scalars, products).clone()
 
 
 @_opaque_advance.register_fake
-def _(table: Tensor, products: Tensor) -> tuple[Tensor, Tensor]:
-    return table.new_empty(table.shape), table.new_empty(len(table), dtype=torch.bool)
+def _(scalars: Tensor, products: Tensor) -> tuple[Tensor, Tensor]:
+    return scalars.new_empty(scalars.shape), scalars.new_empty(len(scalars), dtype=torch.bool)
 
 
-def _traced_advance(table: Tensor, products: Tensor) -> Tensor:
-    advanced, accepted = _opaque_advance(table, products)
-    table.copy_(advanced)
+def _traced_advance(scalars: Tensor, products: Tensor) -> Tensor:
+    advanced, accepted = _opaque_advance(scalars, products)
+    scalars.copy_(advanced)
     return accepted
 
 
-def _advance_on_host(rule: Rule, table: Tensor, products: Tensor) -> Tensor:
+def _advance_on_host(rule: Rule, scalars: Tensor, products: Tensor) -> Tensor:
     from alia_torch.backends.jit import advance
 
-    rows, accepted = table.numpy().astype(np.float64), np.zeros(len(table), dtype=bool)
+    rows, accepted = scalars.numpy().astype(np.float64), np.zeros(len(scalars), dtype=bool)
     advance(rows, products.numpy().astype(np.float64, order="C"), accepted, *rule)
     with np.errstate(over="ignore"):
-        table.numpy()[:] = rows
+        scalars.numpy()[:] = rows
     return torch.from_numpy(accepted)
 
 
-def _iterate(model: Model, layout: tuple[int, int, int, bool], now: Iterate, table: Tensor) -> None:
+def _iterate(model: Model, layout: tuple[int, int, int, bool], now: Iterate, scalars: Tensor) -> None:
     # σ and ε matter to the step rule alone, so they are not compiled in.
-    iterate_in_place(model, Rule(*layout, 0, 0, 0), _traced_advance, now, table)
+    iterate_in_place(model, Rule(*layout, 0, 0, 0), _traced_advance, now, scalars)
 
 
 @functools.lru_cache(maxsize=64)
@@ -112,18 +112,18 @@ def _traceable(part: Any, like: Tensor) -> Any:
 class Compiled(Resident):
     name = "compile"
 
-    def __init__(self, model: Model, rule: Rule, table: Array) -> None:
-        super().__init__(model, rule, table)
+    def __init__(self, model: Model, rule: Rule, scalars: Array) -> None:
+        super().__init__(model, rule, scalars)
         names = "operators", "c", "functions"
-        parts = {name: _traceable(getattr(model.form, name), self.scalars) for name in names}
+        parts = {name: _traceable(getattr(model.form, name), self.on_device) for name in names}
         self.model = Model(replace(model.form, **parts))
         self.model.settle(model.batch, model.dtypes, model.device)
         # A prepared prox fills its caches at its first call, which would change what was compiled for.
         for block in range(model.blocks):
             self.model.prox(
-                model.zeros(block), model.spread(self.scalars.new_ones(model.items), block), block
+                model.zeros(block), model.broadcast(self.on_device.new_ones(model.items), block), block
             )
-        if self.scalars.is_cpu:
+        if self.on_device.is_cpu:
             self.advance = partial(_advance_on_host, rule)
         self.compiled: Callable[..., None] | None = _compiled(_kind(model, rule))
 
@@ -134,14 +134,14 @@ class Compiled(Resident):
                 continue
             token = _advance.set(self.advance)
             try:
-                self.compiled(self.model, self.rule[:4], self.iterate, self.scalars)
+                self.compiled(self.model, self.rule[:4], self.iterate, self.on_device)
             except (
                 torch._dynamo.exc.TorchDynamoException,
                 torch._dynamo.exc.FailOnRecompileLimitHit,
             ) as error:
                 # These come before anything has run. If the problem itself is at fault, this call says so.
                 super().repeat(1)
-                self.compiled, self.name = None, "cuda" if self.scalars.is_cuda else "eager"
+                self.compiled, self.name = None, "cuda" if self.on_device.is_cuda else "eager"
                 warnings.warn(
                     f"ALiA could not compile this problem as one graph, so it runs as is. {describe(error)}",
                     stacklevel=2,

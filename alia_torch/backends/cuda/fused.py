@@ -7,13 +7,13 @@ import torch
 import triton
 from torch import Tensor
 
+from alia_torch._internal.shard import ROWS
 from alia_torch.backends.base import Snapshot
 from alia_torch.backends.cuda import graph, pava, sweeps
 from alia_torch.backends.cuda.resident import OnDevice, current, own_copy
-from alia_torch.backends.model import Array, Blocks, Model
-from alia_torch.backends.rule import ACTIVE, HEADER, TRIAL, Rule
-from alia_torch.backends.structure import Depth, Pointwise, Variation
-from alia_torch.operators.shard import ROWS
+from alia_torch.method.rule import ACTIVE, HEADER, TRIAL, Rule
+from alia_torch.problem.model import Array, Blocks, Model
+from alia_torch.problem.structure import Depth, Pointwise, Variation
 from alia_torch.prox.arguments import Value
 
 _BLOCK = 512
@@ -41,8 +41,8 @@ class Fused(OnDevice):
     back: Blocks
     mean: Blocks
 
-    def __init__(self, model: Model, rule: Rule, table: Array, structure: Variation | Depth) -> None:
-        super().__init__(model, rule, table)
+    def __init__(self, model: Model, rule: Rule, scalars: Array, structure: Variation | Depth) -> None:
+        super().__init__(model, rule, scalars)
         self.lifted = isinstance(structure, Depth)
         self.name = "triton-depth" if self.lifted else "triton-tv"
         data: Pointwise | None
@@ -66,11 +66,11 @@ class Fused(OnDevice):
         self.entries, self.size = math.prod(model.form.shapes[0]), math.prod(shape[1:])
         axes = tuple((math.prod(shape[axis:][1:]), shape[axis]) for axis in range(-self.axes, 0))
         constants = [rule.theta, torch.finfo(model.real).tiny, *(1 / step for step in spacing)]
-        self.geometry = self.entries, self.size, axes, self.scalars.new_tensor(constants)
+        self.geometry = self.entries, self.size, axes, self.on_device.new_tensor(constants)
         self.flags = {"AXES": self.axes, "LIFTED": self.lifted, "BOTTOM": model.shard.last, "BLOCK": _BLOCK}
         # Each kernel fills its own part of this, and the rest stays zero.
         self.programs = triton.cdiv(max(self.entries, self.size // self.members), _BLOCK)
-        self.sums = self.scalars.new_zeros(model.items, rule.columns - rule.products, self.programs)
+        self.sums = self.on_device.new_zeros(model.items, rule.columns - rule.products, self.programs)
 
     def load(self, snapshot: Snapshot) -> None:
         direction = [self.model.zeros(2)] if snapshot.direction is None else snapshot.direction
@@ -84,16 +84,16 @@ class Fused(OnDevice):
 
     def restart(self, to_mean: Array) -> None:
         model, old, new = self.model, self.front, self.back
-        moving, active = model.tensor(to_mean), model.tensor(self.table[:, ACTIVE] > 0)
+        moving, active = model.tensor(to_mean), model.tensor(self.scalars[:, ACTIVE] > 0)
         for index, mean in enumerate(self.mean):
-            torch.where(model.spread(moving, index), mean, old[index], out=new[index])
-            torch.where(model.spread(active, index), new[index], mean, out=mean)
-        with self.lending_table():
+            torch.where(model.broadcast(moving, index), mean, old[index], out=new[index])
+            torch.where(model.broadcast(active, index), new[index], mean, out=mean)
+        with self.scalars_on_device():
             self._complete(old, new, restart=True)
         torch._foreach_copy_(old, new)
 
     def run(self, iterations: int, refresh: bool) -> None:
-        with self.lending_table():
+        with self.scalars_on_device():
             self.launch(iterations)
 
     def state(self) -> Blocks:
@@ -120,7 +120,7 @@ class Fused(OnDevice):
             vertical = field.select(len(self.model.batch), self.axes - 2)
             return vertical.select(ROWS, -1).reshape(self.model.items, -1)
 
-        line = last_row(u) if d is None else last_row(u).addcmul(self.scalars[:, TRIAL, None], last_row(d))
+        line = last_row(u) if d is None else last_row(u).addcmul(self.on_device[:, TRIAL, None], last_row(d))
         return self.model.shard.from_above(line)
 
     def _below(self, *vectors: Tensor) -> Tensor | None:
@@ -134,13 +134,13 @@ class Fused(OnDevice):
         # The fit cannot work in place, and the new d is not yet in use.
         out = new[D].view(-1)[: new[X].numel()].view_as(new[X]) if self.lifted else new[X]
         sweeps.descend[self._grid(self.entries)](
-            self.scalars, old[X], _slope(old), old[U], old[D], self._above(old[U], old[D]), out, *self.data,
+            self.on_device, old[X], _slope(old), old[U], old[D], self._above(old[U], old[D]), out, *self.data,
             *self.geometry, self.core, **self.flags,
         )  # fmt: skip
         if self.lifted:
             pava.fit_into(new[X], out, -3, decreasing=True, unit=True)
         elif self.outside:
-            step = self.model.spread(self.scalars[:, TRIAL] * self.scalars[:, HEADER], 0)
+            step = self.model.broadcast(self.on_device[:, TRIAL] * self.on_device[:, HEADER], 0)
             new[X].copy_(self.model.prox(out, step, 0))
 
     def _complete(self, old: Blocks, new: Blocks, restart: bool) -> None:
@@ -151,15 +151,15 @@ class Fused(OnDevice):
             new[SLOPE].copy_(slope)
         groups = self.size // self.members
         sweeps.ascend[self._grid(groups)](
-            self.scalars, *old[:SLOPE], *new[:SLOPE], self._below(new[X], old[X]), self.weight, self.sums,
+            self.on_device, *old[:SLOPE], *new[:SLOPE], self._below(new[X], old[X]), self.weight, self.sums,
             self.programs, self.members, groups, *self.geometry, self.grouped, restart, **self.flags,
         )  # fmt: skip
         origin = new if restart else old
         sweeps.multiply[self._grid(self.entries)](
-            self.scalars, origin[X], _slope(origin), new[X], _slope(new), new[D], self._above(new[D]),
+            self.on_device, origin[X], _slope(origin), new[X], _slope(new), new[D], self._above(new[D]),
             self.sums, self.programs, *self.geometry, **self.flags,
         )  # fmt: skip
-        accepted = self.advance(self.scalars, self.model.total(self.sums.sum(2)))
+        accepted = self.advance(self.on_device, self.model.total(self.sums.sum(2)))
         sweeps.restore[self._grid(self.size)](
             accepted, tuple(old), tuple(new), self.entries, self.size, self.axes, _BLOCK
         )

@@ -12,7 +12,7 @@ import triton.language as tl
 from torch import Tensor
 
 from alia_torch.backends.cuda import trust
-from alia_torch.prox.isotonic import _fit
+from alia_torch.prox.isotonic import fit_isotonic
 
 _TILE = 2048
 
@@ -76,4 +76,4 @@ def fit(v: Tensor, axis: int, decreasing: bool) -> Tensor:
 def check(like: Tensor, axis: int, decreasing: bool) -> None:
     v = trust.noise(like.shape, like.dtype, like.device)
     tolerance = 100 * torch.finfo(v.dtype).eps * v.shape[axis] ** 0.5
-    trust.require_close("the fit", fit(v, axis, decreasing), _fit(v, axis, decreasing), tolerance)
+    trust.require_close("the fit", fit(v, axis, decreasing), fit_isotonic(v, axis, decreasing), tolerance)

@@ -12,33 +12,33 @@ from torch import Tensor
 from alia_torch.backends.base import Backend, Snapshot
 from alia_torch.backends.cuda import graph, trust
 from alia_torch.backends.eager import ON_TENSORS, Columns, Eager, Iterate, merge, step
-from alia_torch.backends.model import Array, Model
-from alia_torch.backends.rule import ACTIVE, Rule
+from alia_torch.method.rule import ACTIVE, Rule
+from alia_torch.problem.model import Array, Model
 
 Advance = Callable[[Tensor, Tensor], Tensor]
-"""(table, products) ↦ accepted, which changes the table in place."""
+"""(scalars, products) ↦ accepted, which changes the scalars in place."""
 
 
-def advance_by_tensors(rule: Rule, table: Tensor, products: Tensor) -> Tensor:
-    columns = list(table.unbind(1))
+def advance_by_tensors(rule: Rule, scalars: Tensor, products: Tensor) -> Tensor:
+    columns = list(scalars.unbind(1))
     accepted = ON_TENSORS.advance(columns, products.unbind(1), *rule)
-    table.copy_(torch.stack(columns, 1))
+    scalars.copy_(torch.stack(columns, 1))
     return accepted
 
 
-def fastest_advance(rule: Rule, table: Tensor) -> Advance:
+def fastest_advance(rule: Rule, scalars: Tensor) -> Advance:
     def check() -> None:
         from alia_torch.backends.cuda import rule_kernel
 
-        rule_kernel.check(rule, table)
+        rule_kernel.check(rule, scalars)
 
     # Triton compiles apart for a count of 1 and for multiples of 16.
-    case = rule[:4], table.dtype, table.device, len(table) == 1, len(table) % 16 == 0
-    if not (trust.can_run(table.device) and trust.trusted("the step rule", case, check)):
+    case = rule[:4], scalars.dtype, scalars.device, len(scalars) == 1, len(scalars) % 16 == 0
+    if not (trust.can_run(scalars.device) and trust.trusted("the step rule", case, check)):
         return partial(advance_by_tensors, rule)
     from alia_torch.backends.cuda.rule_kernel import Advance
 
-    return Advance(rule, table)
+    return Advance(rule, scalars)
 
 
 def current(device: torch.device) -> AbstractContextManager[Any]:
@@ -46,10 +46,10 @@ def current(device: torch.device) -> AbstractContextManager[Any]:
     return torch.cuda.device(device) if device.type == "cuda" else nullcontext()
 
 
-def iterate_in_place(model: Model, rule: Rule, advance: Advance, now: Iterate, table: Tensor) -> None:
+def iterate_in_place(model: Model, rule: Rule, advance: Advance, now: Iterate, scalars: Tensor) -> None:
     """One iteration that reads nothing back and leaves every tensor at its address."""
-    new, products = step(model, rule, now, list(table.unbind(1)))
-    accepted = advance(table, products)
+    new, products = step(model, rule, now, list(scalars.unbind(1)))
+    accepted = advance(scalars, products)
     for kept, tried in zip(tensors(now), tensors(new), strict=True):
         mask = accepted.reshape(model.batch + (1,) * (kept.ndim - len(model.batch)))
         if torch.compiler.is_compiling():
@@ -69,30 +69,30 @@ def own_copy(tensor: Tensor) -> Tensor:
 
 
 class OnDevice(Backend):
-    """The table goes to the device before a block of iterations, and comes back after it."""
+    """The scalars go to the device before a block of iterations, and come back after it."""
 
-    def __init__(self, model: Model, rule: Rule, table: Array) -> None:
-        super().__init__(model, rule, table)
-        self.scalars = torch.empty(table.shape, dtype=model.real, device=model.device)
+    def __init__(self, model: Model, rule: Rule, scalars: Array) -> None:
+        super().__init__(model, rule, scalars)
+        self.on_device = torch.empty(scalars.shape, dtype=model.real, device=model.device)
         with current(model.device):
-            self.advance = fastest_advance(rule, self.scalars)
+            self.advance = fastest_advance(rule, self.on_device)
         # Each rank takes the step rule for itself, so all must round alike.
         if not all(model.shard.gather(not isinstance(self.advance, partial))):
             self.advance = partial(advance_by_tensors, rule)
         self.replayer = graph.Replayer(model.device)
 
     @contextmanager
-    def lending_table(self) -> Iterator[None]:
+    def scalars_on_device(self) -> Iterator[None]:
         with current(self.model.device):
-            self.scalars.copy_(self.model.tensor(self.table))
+            self.on_device.copy_(self.model.tensor(self.scalars))
             yield
-            self.table[:] = self.scalars.cpu().numpy()
+            self.scalars[:] = self.on_device.cpu().numpy()
 
     def launch(self, iterations: int) -> None:
-        """Iterate on `scalars` and the buffers."""
+        """Iterate on `on_device` and the buffers."""
         block, point = partial(self.repeat, iterations), self.model.blocks + self.model.rows
         if iterations == graph.BLOCK and self.model.shard.alone:
-            self.replayer.run(block, self.rehearse, [*self.state(), self.scalars], point)
+            self.replayer.run(block, self.rehearse, [*self.state(), self.on_device], point)
             if self.replayer.replay is not None and not self.name.endswith("+graph"):
                 self.name += "+graph"
         else:
@@ -111,7 +111,7 @@ class OnDevice(Backend):
 
     def drop_graph_if_finished(self) -> bool:
         """True if a graph was dropped. A result then gets copies of its buffers, never the buffers."""
-        if self.replayer.replay is None or self.table[:, ACTIVE].any():
+        if self.replayer.replay is None or self.scalars[:, ACTIVE].any():
             return False
         self.replayer = graph.Replayer(self.model.device)
         return True
@@ -144,19 +144,19 @@ class Resident(OnDevice, Eager):
 
     def _run(self, iterations: int) -> None:
         self._move_in()
-        with self.lending_table():
+        with self.scalars_on_device():
             self.launch(iterations)
 
     def repeat(self, iterations: int) -> None:
         for _ in range(iterations):
-            iterate_in_place(self.model, self.rule, self.advance, self.iterate, self.scalars)
+            iterate_in_place(self.model, self.rule, self.advance, self.iterate, self.on_device)
 
     def state(self) -> list[Tensor]:
         return tensors(self.iterate)
 
     def _conclude(self, old: Iterate, new: Iterate, products: Tensor, columns: Columns) -> Iterate:
-        return merge(self.model, self.advance(self.scalars, products), new, old)
+        return merge(self.model, self.advance(self.on_device, products), new, old)
 
     def _with_columns(self, work: Callable[[Columns], None]) -> None:
-        with self.lending_table():
-            work(list(self.scalars.unbind(1)))
+        with self.scalars_on_device():
+            work(list(self.on_device.unbind(1)))

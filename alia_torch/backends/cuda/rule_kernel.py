@@ -14,15 +14,15 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from alia_torch.backends import rule as scalar
 from alia_torch.backends.cuda import trust
 from alia_torch.backends.eager import ON_TENSORS
-from alia_torch.backends.rule import Rule
+from alia_torch.method import rule as scalar
+from alia_torch.method.rule import Rule
 
 _ITEMS = 32
 
 _OPENING = f"""\
-def advance(table, products, constants, accepted, items):
+def advance(scalars, products, constants, accepted, items):
     item = tl.program_id(0).to(tl.int64) * {_ITEMS} + tl.arange(0, {_ITEMS})
     inside = item < items
 """
@@ -93,10 +93,10 @@ class _Script:
 
 @functools.cache
 def kernel(x_blocks: int, blocks: int, rows: int, second: bool, double: bool) -> Any:
-    """The rule for this layout of the table. σ, ε and the ceiling are read from `constants`."""
+    """The rule for this layout of the scalars. σ, ε and the ceiling are read from `constants`."""
     layout, script = Rule(x_blocks, blocks, rows, second, 0, 0, 0), _Script(double)
     width, count = layout.columns, layout.columns - layout.products
-    before = [script.let(f"tl.load(table + item * {width} + {k}, inside, 1)") for k in range(width)]
+    before = [script.let(f"tl.load(scalars + item * {width} + {k}, inside, 1)") for k in range(width)]
     fresh = [script.let(f"tl.load(products + item * {count} + {k}, inside, 1)") for k in range(count)]
     constants = [script.let(f"tl.load(constants + item * 0 + {k})") for k in range(3)]
     row = list(before)
@@ -104,7 +104,7 @@ def kernel(x_blocks: int, blocks: int, rows: int, second: bool, double: bool) ->
 
     lines = [f"{name.text} = {expression}" for expression, name in script.names.items()]
     lines += [
-        f"tl.store(table + item * {width} + {k}, {new.text}, inside)"
+        f"tl.store(scalars + item * {width} + {k}, {new.text}, inside)"
         for k, new in enumerate(row)
         if new is not before[k]
     ]
@@ -119,7 +119,7 @@ def kernel(x_blocks: int, blocks: int, rows: int, second: bool, double: bool) ->
 
 
 class Advance:
-    """`rule.advance` in place on a contiguous table. Returns `accepted`, which the next call overwrites."""
+    """`rule.advance` in place on contiguous scalars. Returns `accepted`, which the next call overwrites."""
 
     def __init__(self, rule: Rule, like: Tensor) -> None:
         self.rule = rule
@@ -127,10 +127,10 @@ class Advance:
         self.constants = like.new_tensor(rule[4:])
         self.accepted = like.new_zeros(len(like), dtype=torch.bool)
 
-    def __call__(self, table: Tensor, products: Tensor) -> Tensor:
+    def __call__(self, scalars: Tensor, products: Tensor) -> Tensor:
         # One warp, with a lane for each item, so that no two threads hold the same row.
-        self.kernel[(triton.cdiv(len(table), _ITEMS),)](
-            table, products.contiguous(), self.constants, self.accepted, len(table), num_warps=1
+        self.kernel[(triton.cdiv(len(scalars), _ITEMS),)](
+            scalars, products.contiguous(), self.constants, self.accepted, len(scalars), num_warps=1
         )
         return self.accepted
 
@@ -140,24 +140,26 @@ def check(rule: Rule, like: Tensor) -> None:
     rule, items = rule._replace(sigma=0.7, eps=1e-3), len(like)
     advance = Advance(rule, like)
     for turn in range(3 if items < 3 else 1):
-        table = trust.noise(like.shape, like.dtype, like.device, turn).sigmoid() + 0.5
-        push, move, bend = trust.noise((3, items, rule.blocks, 16), like.dtype, like.device, turn + 3) / 4
-        bend = move + bend / 4
+        scalars = trust.noise(like.shape, like.dtype, like.device, turn).sigmoid() + 0.5
+        KHd, move, dgrad = trust.noise((3, items, rule.blocks, 16), like.dtype, like.device, turn + 3) / 4
+        dgrad = move + dgrad / 4
         pairs = (
-            (push, push),
-            (push, move),
-            (push, bend),
+            (KHd, KHd),
+            (KHd, move),
+            (KHd, dgrad),
             (move, move),
-            (move, bend),
-            (bend, bend),
-            (bend, bend),
+            (move, dgrad),
+            (dgrad, dgrad),
+            (dgrad, dgrad),
         )
         products = torch.stack([(a * b).sum(2) for a, b in pairs], 2).flatten(1)
-        products = torch.cat([products, table[:, rule.columns - scalar.PER_ROW * rule.rows :]], 1)
+        products = torch.cat([products, scalars[:, rule.columns - scalar.PER_ROW * rule.rows :]], 1)
         products[(1 - turn) % 3 :: 3, -1] = torch.inf
-        table[(2 - turn) % 3 :: 3, scalar.ACTIVE] = 0
-        columns = list(table.clone().unbind(1))
+        scalars[(2 - turn) % 3 :: 3, scalar.ACTIVE] = 0
+        columns = list(scalars.clone().unbind(1))
         accepted = ON_TENSORS.advance(columns, products.unbind(1), *rule)
         plain = torch.stack(columns, 1)
-        trust.require_close("acceptance", advance(table, products).to(like.dtype), accepted.to(like.dtype), 0)
-        trust.require_close("the next step", table, plain, torch.finfo(like.dtype).eps ** 0.5 * plain.abs())
+        trust.require_close(
+            "acceptance", advance(scalars, products).to(like.dtype), accepted.to(like.dtype), 0
+        )
+        trust.require_close("the next step", scalars, plain, torch.finfo(like.dtype).eps ** 0.5 * plain.abs())

@@ -8,17 +8,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from alia_torch._internal.shard import ROWS, Shard
 from alia_torch.backends.base import Backend, Snapshot
 from alia_torch.backends.cuda import trust
 from alia_torch.backends.cuda.choice import with_kernel
 from alia_torch.backends.cuda.fused import Fused
 from alia_torch.backends.eager import Eager
-from alia_torch.backends.model import Array, Blocks, Model, converted
-from alia_torch.backends.rule import ACTIVE, GAMMA, HEADER, TRIAL, Rule
-from alia_torch.backends.smooth import Smooth
-from alia_torch.backends.structure import Depth, Pointwise, Variation, recognise
+from alia_torch.method.rule import ACTIVE, GAMMA, HEADER, TRIAL, Rule
 from alia_torch.operators import FiniteDifference, LabelDifference
-from alia_torch.operators.shard import ROWS, Shard
+from alia_torch.problem.model import Array, Blocks, Model, converted
+from alia_torch.problem.smooth import Smooth
+from alia_torch.problem.structure import Depth, Pointwise, Variation, recognise
 from alia_torch.prox import from_function
 
 # Of y. That is thousands of programs, so a race has room to show.
@@ -85,19 +85,19 @@ def check(whole: Model, rule: Rule, found: Variation | Depth) -> None:
     assert structure is not None
 
     def outcomes(backend: Backend) -> tuple[Blocks, Array]:
-        backend.table[:, [GAMMA, TRIAL, ACTIVE]] = 0.5, 0.7, 1
-        backend.table[:, HEADER : rule.products] = 0.4, 0.8, 0.6
-        backend.table[1::3, ACTIVE] = 0
+        backend.scalars[:, [GAMMA, TRIAL, ACTIVE]] = 0.5, 0.7, 1
+        backend.scalars[:, HEADER : rule.products] = 0.4, 0.8, 0.6
+        backend.scalars[1::3, ACTIVE] = 0
         x, y, u, d = (
             trust.noise(model.shapes[min(seed, 2)], model.real, model.device, seed) for seed in range(4)
         )
         backend.load(Snapshot([x, y], [u], [d]))
         del x, y, u, d
         backend.run(1, refresh=False)
-        sums = [backend.table[:, rule.products :].copy(), *backend.measure(np.full(model.items, 0.9))]
-        backend.restart(backend.table[:, ACTIVE] > 0)
+        sums = [backend.scalars[:, rule.products :].copy(), *backend.measure(np.full(model.items, 0.9))]
+        backend.restart(backend.scalars[:, ACTIVE] > 0)
         now = backend.snapshot()
-        sums.append(backend.table[:, rule.products :])
+        sums.append(backend.scalars[:, rule.products :])
         return now.primal + now.dual + (now.direction or []), np.concatenate(sums, 1)
 
     blank = np.zeros((model.items, rule.columns))

@@ -5,7 +5,7 @@ own share of the sums, without atomics, so that a solve repeats exactly. The gri
 that may exceed 65,535. An item's offset has 64 bits, and an offset inside an item 32.
 
 Shared arguments:
-    table: the solver's table for two blocks and one row.
+    scalars: the solver's scalars for two blocks and one row.
     axes: (stride, length) for each direction of the gradient D.
     constants: θ, the least normal number, then 1 / spacing for each direction.
     entries, size: the entries in an item of x, and in one direction of an item of y.
@@ -19,15 +19,15 @@ Shared arguments:
 import triton
 import triton.language as tl
 
-from alia_torch.backends import rule
+from alia_torch.method import rule
 
 _LAYOUT = rule.Rule(1, 2, 1, True, 0, 0, 0)
 COLUMNS = tl.constexpr(_LAYOUT.columns)
 PRODUCTS = tl.constexpr(_LAYOUT.columns - _LAYOUT.products)
 TRIAL, ACTIVE, WEIGHTS = map(tl.constexpr, (rule.TRIAL, rule.ACTIVE, rule.HEADER))
-PUSH_PUSH, PUSH_MOVE, PUSH_BEND = map(tl.constexpr, (rule.PUSH_PUSH, rule.PUSH_MOVE, rule.PUSH_BEND))
-MOVE_MOVE, MOVE_BEND, BEND_BEND = map(tl.constexpr, (rule.MOVE_MOVE, rule.MOVE_BEND, rule.BEND_BEND))
-SLOPE_SLOPE, DIRECTION, RESIDUAL = map(tl.constexpr, (rule.SLOPE_SLOPE, rule.DIRECTION, rule.RESIDUAL))
+KHD_KHD, KHD_DZ, KHD_DGRAD = map(tl.constexpr, (rule.KHD_KHD, rule.KHD_DZ, rule.KHD_DGRAD))
+DZ_DZ, DZ_DGRAD, DGRAD_DGRAD = map(tl.constexpr, (rule.DZ_DZ, rule.DZ_DGRAD, rule.DGRAD_DGRAD))
+GRAD_GRAD, DIRECTION, RESIDUAL = map(tl.constexpr, (rule.GRAD_GRAD, rule.DIRECTION, rule.RESIDUAL))
 Y, ROW = tl.constexpr(rule.PER_BLOCK), tl.constexpr(2 * rule.PER_BLOCK)
 
 
@@ -52,7 +52,7 @@ def _in_halo(at: tl.tensor, axes: tl.tuple, AXES: tl.constexpr) -> tl.tensor:
 
 
 @triton.jit
-def _pull(
+def _adjoint(
     u: tl.tensor,
     d: tl.tensor,
     gamma: tl.tensor,
@@ -98,7 +98,7 @@ def _image(
 
 @triton.jit
 def descend(
-    table: tl.tensor,
+    scalars: tl.tensor,
     x: tl.tensor,
     slope: tl.tensor,
     u: tl.tensor,
@@ -124,7 +124,7 @@ def descend(
 ) -> None:
     """out = prox(x − γT(Kᵀ(u + γd) + slope)), for the parts of `structure.Pointwise` that are given."""
     item, _, at = _place(entries, BLOCK)
-    row = table + item * COLUMNS
+    row = scalars + item * COLUMNS
     mask = at < tl.where(tl.load(row + ACTIVE) > 0, entries, 0)
     gamma = tl.load(row + TRIAL)
     step = gamma * tl.load(row + WEIGHTS) + tl.zeros(at.shape, gamma.dtype)
@@ -132,10 +132,10 @@ def descend(
     d += item * size * AXES
     if above is not None:
         above += item * (size // axes[AXES - 2][1])
-    force = _pull(u, d, gamma, above, at, mask, size, axes, constants, AXES, BOTTOM)
+    force = _adjoint(u, d, gamma, above, at, mask, size, axes, constants, AXES, BOTTOM)
     if LIFTED:
         later = at + (size - entries)
-        force = _pull(u, d, gamma, above, later, mask, size, axes, constants, AXES, BOTTOM) - force
+        force = _adjoint(u, d, gamma, above, later, mask, size, axes, constants, AXES, BOTTOM) - force
     if slope is not None:
         force += tl.load(slope + item * entries + at, mask, 0)
     v = tl.load(x + item * entries + at, mask, 0) - step * force
@@ -168,7 +168,7 @@ def descend(
 
 @triton.jit(do_not_specialize=["programs"])
 def ascend(
-    table: tl.tensor,
+    scalars: tl.tensor,
     x: tl.tensor,
     y: tl.tensor,
     u: tl.tensor,
@@ -200,7 +200,7 @@ def ascend(
     shrinks alone. For each item, `below` holds a row of x⁺ and then one of x.
     """
     item, program, first = _place(groups, BLOCK)
-    row = table + item * COLUMNS
+    row = scalars + item * COLUMNS
     mask = first < tl.where(tl.load(row + ACTIVE) > 0, groups, 0)
     gamma = tl.load(row + TRIAL)
     step, sigma, theta = (
@@ -269,16 +269,16 @@ def ascend(
 
     sums += item * PRODUCTS * programs + program
     total = tl.sum(dd)
-    tl.store(sums + (Y + PUSH_PUSH) * programs, total)
-    tl.store(sums + (Y + PUSH_MOVE) * programs, -tl.sum(dm))
-    tl.store(sums + (Y + MOVE_MOVE) * programs, tl.sum(mm))
+    tl.store(sums + (Y + KHD_KHD) * programs, total)
+    tl.store(sums + (Y + KHD_DZ) * programs, -tl.sum(dm))
+    tl.store(sums + (Y + DZ_DZ) * programs, tl.sum(mm))
     tl.store(sums + (ROW + DIRECTION) * programs, total)
     tl.store(sums + (ROW + RESIDUAL) * programs, tl.sum(rr))
 
 
 @triton.jit(do_not_specialize=["programs"])
 def multiply(
-    table: tl.tensor,
+    scalars: tl.tensor,
     x: tl.tensor,
     slope: tl.tensor,
     x_new: tl.tensor,
@@ -298,27 +298,27 @@ def multiply(
 ) -> None:
     """The products of x. They need Kᵀd⁺, and so must wait for every program of `ascend`."""
     item, program, at = _place(entries, BLOCK)
-    mask = at < tl.where(tl.load(table + item * COLUMNS + ACTIVE) > 0, entries, 0)
+    mask = at < tl.where(tl.load(scalars + item * COLUMNS + ACTIVE) > 0, entries, 0)
     d_new += item * size * AXES
     if above is not None:
         above += item * (size // axes[AXES - 2][1])
-    push = _pull(d_new, None, 0, above, at, mask, size, axes, constants, AXES, BOTTOM)
+    KHd = _adjoint(d_new, None, 0, above, at, mask, size, axes, constants, AXES, BOTTOM)
     if LIFTED:
         later = at + (size - entries)
-        push = _pull(d_new, None, 0, above, later, mask, size, axes, constants, AXES, BOTTOM) - push
+        KHd = _adjoint(d_new, None, 0, above, later, mask, size, axes, constants, AXES, BOTTOM) - KHd
     here = item * entries + at
     move = tl.load(x_new + here, mask, 0) - tl.load(x + here, mask, 0)
     sums += item * PRODUCTS * programs + program
-    tl.store(sums + PUSH_PUSH * programs, tl.sum(push * push))
-    tl.store(sums + PUSH_MOVE * programs, tl.sum(push * move))
-    tl.store(sums + MOVE_MOVE * programs, tl.sum(move * move))
+    tl.store(sums + KHD_KHD * programs, tl.sum(KHd * KHd))
+    tl.store(sums + KHD_DZ * programs, tl.sum(KHd * move))
+    tl.store(sums + DZ_DZ * programs, tl.sum(move * move))
     if slope is not None:
         steep = tl.load(slope_new + here, mask, 0)
-        bend = steep - tl.load(slope + here, mask, 0)
-        tl.store(sums + PUSH_BEND * programs, tl.sum(push * bend))
-        tl.store(sums + MOVE_BEND * programs, tl.sum(move * bend))
-        tl.store(sums + BEND_BEND * programs, tl.sum(bend * bend))
-        tl.store(sums + SLOPE_SLOPE * programs, tl.sum(steep * steep))
+        dgrad = steep - tl.load(slope + here, mask, 0)
+        tl.store(sums + KHD_DGRAD * programs, tl.sum(KHd * dgrad))
+        tl.store(sums + DZ_DGRAD * programs, tl.sum(move * dgrad))
+        tl.store(sums + DGRAD_DGRAD * programs, tl.sum(dgrad * dgrad))
+        tl.store(sums + GRAD_GRAD * programs, tl.sum(steep * steep))
 
 
 @triton.jit

@@ -14,9 +14,9 @@ from alia_torch.backends.fused.lines import INLINE, OUTSIDE, STILL
 from alia_torch.backends.fused.sweep import CLOSE, MIDDLE, OPEN
 from alia_torch.backends.fused.team import Kernel, Team, threads_for
 from alia_torch.backends.jit import advance, return_freed_memory, reuse_freed_memory
-from alia_torch.backends.model import Array, Model
-from alia_torch.backends.rule import ACTIVE, HEADER, MOVE_MOVE, TRIAL, Rule
-from alia_torch.backends.structure import Depth, Pointwise, Variation, recognise
+from alia_torch.method.rule import ACTIVE, DZ_DZ, HEADER, TRIAL, Rule
+from alia_torch.problem.model import Array, Model
+from alia_torch.problem.structure import Depth, Pointwise, Variation, recognise
 
 _POINT, _MEAN = (at.X, at.Y, at.U), (at.MEAN_X, at.MEAN_Y, at.MEAN_U)
 _CORES = {None: at.NO_CORE, "l1": at.L1_CORE, "kl": at.KL_CORE}
@@ -33,8 +33,8 @@ class Fused(Backend):
 
     name = "fused"
 
-    def __init__(self, model: Model, rule: Rule, table: Array) -> None:
-        super().__init__(model, rule, table)
+    def __init__(self, model: Model, rule: Rule, scalars: Array) -> None:
+        super().__init__(model, rule, scalars)
         problem = recognise(model)
         assert problem is not None
         self.fields, self._team = Fields(model.real), Team()
@@ -50,7 +50,7 @@ class Fused(Backend):
         reuse_freed_memory(self.fields[at.Y].nbytes)
         # Far enough apart that two threads never write to one cache line, or prefetch each other's.
         self._sums = np.zeros((model.items, grid.bands, 128))[:, :, : rule.columns - rule.products]
-        self.fields[at.TABLE], self.fields[at.SUMS] = table[:, None, None], self._sums[:, :, None]
+        self.fields[at.SCALARS], self.fields[at.SUMS] = scalars[:, None, None], self._sums[:, :, None]
         self.fields[at.ITEMS] = np.zeros((1, 1, 1, 1 + model.items))
         self.fields[at.SHARE] = np.zeros((model.items, 1, 1, 1))
         self._accepted = np.zeros(model.items, dtype=bool)
@@ -92,7 +92,7 @@ class Fused(Backend):
             fields.allocate(field, (owners, count, grid.planes, padded))
             fields[field] = fields[field].swapaxes(1, 2)
 
-        for field in (at.ABOVE_U, at.ABOVE_D, at.BELOW_LEVEL, at.BELOW_MOVE):
+        for field in (at.ABOVE_U, at.ABOVE_D, at.BELOW_LEVEL, at.BELOW_DZ):
             lines(field, items, grid.bands + 1)
         for field in (at.LEVEL, at.MOVE):
             lines(field, self._threads, 2)
@@ -145,19 +145,19 @@ class Fused(Backend):
             self._tensor(at.SLOPE).copy_(self._gradient(self._tensor(at.X).clone()))
 
     def restart(self, to_mean: Array) -> None:
-        active = self.table[:, ACTIVE] > 0
+        active = self.scalars[:, ACTIVE] > 0
         self._go_to_mean(active & to_mean)
         self._copy(_POINT, _MEAN, active & ~to_mean)
-        advance(self.table, self._stand(active), self._accepted, *self.rule)
+        advance(self.scalars, self._stand(active), self._accepted, *self.rule)
 
     def run(self, iterations: int, refresh: bool) -> None:
-        active = self.table[:, ACTIVE] > 0
+        active = self.scalars[:, ACTIVE] > 0
         count = self._choose(active)
         for _ in range(iterations):
             self._sums.fill(0)
             swept = self._propose(active) if self._outside else active
             products = self._sweep(OUTSIDE if self._outside else INLINE)
-            if advance(self.table, products, self._accepted, *self.rule) < count:
+            if advance(self.scalars, products, self._accepted, *self.rule) < count:
                 spoilt = swept & ~self._accepted
                 if spoilt.any():
                     self._go_to_mean(spoilt)
@@ -168,7 +168,7 @@ class Fused(Backend):
         self._sums.fill(0)
         self._choose(np.ones(self.model.items, dtype=bool))
         self.fields[at.SHARE][:, 0, 0, 0] = share
-        self._spread(kernels.average)
+        self._in_parallel(kernels.average)
         sums = self._products()
         return sums[:, :3].copy(), sums[:, 3:6].copy()
 
@@ -205,7 +205,7 @@ class Fused(Backend):
             self.fields[at.PROPOSAL] = self.fields[at.X]
             self._lend(at.NEW_SLOPE, self._gradient(self._tensor(at.X).clone()))
             self._copy((at.NEW_SLOPE,), (at.SLOPE,), items)
-            self._spread(kernels.inspect)
+            self._in_parallel(kernels.inspect)
         return self._sweep(STILL)
 
     def _propose(self, active: Array) -> Array:
@@ -213,15 +213,15 @@ class Fused(Backend):
         model, x = self.model, self.fields[at.X]
         # A new array each time, since the prox or the smooth term may keep it.
         self.fields[at.PROPOSAL] = np.empty_like(x) if active.all() else x.copy()
-        self._spread(kernels.propose)
-        step = model.spread(self.table[:, TRIAL] * self.table[:, HEADER], 0)
+        self._in_parallel(kernels.propose)
+        step = model.broadcast(self.scalars[:, TRIAL] * self.scalars[:, HEADER], 0)
         proposal = model.prox(self._tensor(at.PROPOSAL), step, 0)
         self._lend(at.PROPOSAL, proposal)
         if self.grid.smooth:
             self._lend(at.NEW_SLOPE, self._gradient(proposal))
-        self._spread(kernels.inspect)
+        self._in_parallel(kernels.inspect)
         finite = active & np.isfinite(self._products()).all(1)
-        self._sums[finite, :, MOVE_MOVE] = 0  # The sweep adds it again.
+        self._sums[finite, :, DZ_DZ] = 0  # The sweep adds it again.
         self._choose(finite)
         return finite
 
@@ -252,5 +252,5 @@ class Fused(Backend):
         self._edge_members = self._members if threads_for(tasks * self._line) > 1 else 1
         return count
 
-    def _spread(self, kernel: Kernel) -> None:
+    def _in_parallel(self, kernel: Kernel) -> None:
         self._team.run(kernel, self.grid, self._members)

@@ -1,7 +1,7 @@
 """The adjoint of the gradient, and the updates of u, y and d, for one line."""
 
 from alia_torch.backends.fused import layout as at
-from alia_torch.backends.fused.lanes import Lanes, chunks, delayed, prefetch, spread, sqrt, total, where
+from alia_torch.backends.fused.lanes import Lanes, chunks, delayed, prefetch, splat, sqrt, total, where
 from alia_torch.backends.fused.layout import Grid
 from alia_torch.backends.fused.lines import has_line_below
 from alia_torch.backends.fused.pointers import Real, Row, cast, inlined, part, row, shift
@@ -48,7 +48,7 @@ def adjoint(grid: Grid, field: int, n: int, p: int, i: int, above: Row, out: Row
     plane, along = (grid.directions - 2) * grid.planes + p, row(grid, at.ALONG, 0, 0, 0)
     vertical, horizontal = row(grid, field, n, plane, i), row(grid, field, n, plane + grid.planes, i)
     down, counted = grid.down, cast(has_line_below(grid, i), grid.zero)
-    across, left = _across(grid, field, n, p, i, out), spread(grid.zero)
+    across, left = _across(grid, field, n, p, i, out), splat(grid.zero)
     square = left
     for j in chunks(grid.width):
         right = along[j] * horizontal[j]
@@ -71,7 +71,7 @@ def ascend(grid: Grid, n: int, p: int, i: int, above: Row, gamma: Real, out: Row
     u_down, u_along = row(grid, at.U, n, plane, i), row(grid, at.U, n, plane + grid.planes, i)
     d_down, d_along = row(grid, at.D, n, plane, i), row(grid, at.D, n, plane + grid.planes, i)
     down, counted = grid.down, cast(has_line_below(grid, i), grid.zero)
-    across, left, ahead = _across(grid, at.U, n, p, i, out), spread(grid.zero), upcoming(grid, p)
+    across, left, ahead = _across(grid, at.U, n, p, i, out), splat(grid.zero), upcoming(grid, p)
     for j in chunks(grid.width):
         prefetch(shift(u_down, ahead), j)
         prefetch(shift(u_along, ahead), j)
@@ -111,11 +111,11 @@ def shrinkage(grid: Grid, n: int, group: int, i: int, step: Real, keep: Row) -> 
     )
     count, apart = grid.directions * grid.planes // grid.groups, grid.groups * grid.height * grid.width
     for j in chunks(grid.width):
-        square = spread(grid.zero)
+        square = splat(grid.zero)
         for k in range(count):
             v = shift(y, k * apart)[j] + step * shift(u, k * apart)[j]
             square += v * v
-        keep[j] = _kept(square, step * radius[j]) if step else spread(cast(1, step))
+        keep[j] = _kept(square, step * radius[j]) if step else splat(cast(1, step))
 
 
 @part
@@ -127,7 +127,7 @@ def redirect(
     y, u, d = row(grid, at.Y, n, plane, i), row(grid, at.U, n, plane, i), row(grid, at.D, n, plane, i)
     (level, move), (next_level, next_move) = here, beyond
     rest, along = grid.directions - plane // grid.planes, row(grid, at.ALONG, 0, 0, 0)
-    fixed, theta = spread(grid.down if rest == 2 else grid.across), grid.theta
+    fixed, theta = splat(grid.down if rest == 2 else grid.across), grid.theta
     ahead = upcoming(grid, plane % grid.planes)
     for j in chunks(grid.width):
         prefetch(shift(y, ahead), j)
@@ -159,7 +159,7 @@ def redirect_chunk(
     (levels, moves), (levels_below, moves_below), (down, step, weight, theta) = here, below, scales
     first, second, level, move = y_down[j], y_along[j], levels[k], moves[k]
     a, b = first + step * u_down[j], second + step * u_along[j]
-    keep = _kept(a * a + b * b, step * radius) if step else spread(cast(1, step))
+    keep = _kept(a * a + b * b, step * radius) if step else splat(cast(1, step))
     image, x_move = down * (levels_below[k] - level), down * (moves_below[k] - move)
     vertical, sums = _redirected(first, keep * a, image, x_move, weight, theta, sums)
     image, x_move = scale * (shift(levels, 1)[k] - level), scale * (shift(moves, 1)[k] - move)

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from alia_torch.backends.fused import layout as at
-from alia_torch.backends.fused.lanes import chunks, delayed, prefetch, smaller, spread, sqrt, total, where
+from alia_torch.backends.fused.lanes import chunks, delayed, prefetch, smaller, splat, sqrt, total, where
 from alia_torch.backends.fused.layout import Fields, Grid
-from alia_torch.backends.fused.pointers import Row, cast, part, row, scalars, shift
+from alia_torch.backends.fused.pointers import Row, cast, doubles, part, row, shift
 from alia_torch.backends.fused.team import Kernel, Team, threads_for
 from alia_torch.prox.arguments import Value
 
@@ -18,11 +18,11 @@ _STRIP = 32
 
 
 @part
-def _pull(grid: Grid, n: int, q: int, i: int, above: Row, out: Row) -> None:
+def _adjoint(grid: Grid, n: int, q: int, i: int, above: Row, out: Row) -> None:
     """A line of Dᵀp, where p is u projected onto its balls. `above` carries p's vertical part down."""
     vertical, horizontal = row(grid, at.U, n, q, i), row(grid, at.U, n, grid.planes + q, i)
     radius, along = row(grid, at.RADIUS, n, 0, i), row(grid, at.ALONG, 0, 0, 0)
-    counted, left, width = cast(i < grid.height - 1, grid.zero), spread(grid.zero), grid.width
+    counted, left, width = cast(i < grid.height - 1, grid.zero), splat(grid.zero), grid.width
     for j in chunks(width):
         prefetch(shift(vertical, width), j)
         prefetch(shift(horizontal, width), j)
@@ -48,30 +48,30 @@ def _bound_strips(grid: Grid, member: int, members: int, items: int) -> None:
     """Fills in SUMS[item, strip] with the energy and the bound. CENTER holds the first label's cost."""
     width, along, tasks = grid.width, row(grid, at.ALONG, 0, 0, 0), items * grid.bands
     share, next_share = row(grid, at.SPARE, member, 0, 0), row(grid, at.SPARE, member, 1, 0)
-    above, pull = row(grid, at.SPARE, member, 2, 0), row(grid, at.SPARE, member, 3, 0)
+    above, KHu = row(grid, at.SPARE, member, 2, 0), row(grid, at.SPARE, member, 3, 0)
     for task in range(tasks * member // members, tasks * (member + 1) // members):
         n, strip = divmod(task, grid.bands)
         start, stop = strip * _STRIP, min(strip * _STRIP + _STRIP, grid.height)
-        sums = scalars(grid, at.SUMS, n, strip)
+        sums = doubles(grid, at.SUMS, n, strip)
         for q in range(grid.planes):
             _shares(grid, n, q, start, share)
             for j in chunks(width):
                 above[j] = 0
             if start:
-                _pull(grid, n, q, start - 1, above, pull)
+                _adjoint(grid, n, q, start - 1, above, KHu)
             for i in range(start, stop):
-                _pull(grid, n, q, i, above, pull)
+                _adjoint(grid, n, q, i, above, KHu)
                 _shares(grid, n, q, min(i + 1, grid.height - 1), next_share)
                 costs, lows = (
                     row(grid, at.LEVEL, member, 0, i - start),
                     row(grid, at.LEVEL, member, 1, i - start),
                 )
                 rise = row(grid, at.LINEAR, n, q - 1, i) if q else row(grid, at.CENTER, n, 0, i)
-                radius, energy, bound = row(grid, at.RADIUS, n, 0, i), spread(grid.zero), spread(grid.zero)
+                radius, energy, bound = row(grid, at.RADIUS, n, 0, i), splat(grid.zero), splat(grid.zero)
                 for j in chunks(width):
                     prefetch(shift(rise, width), j)
                     cost, here = rise[j] + costs[j] if q else rise[j], share[j]
-                    least = smaller(lows[j], cost + pull[j]) if q else cost + pull[j]
+                    least = smaller(lows[j], cost + KHu[j]) if q else cost + KHu[j]
                     a, b = next_share[j] - here, along[j] * (shift(share, 1)[j] - here)
                     costs[j], lows[j] = cost, least
                     energy += cost * here + radius[j] * sqrt(a * a + b * b)

@@ -2,7 +2,7 @@
 
 from alia_torch.backends.fused import layout as at
 from alia_torch.backends.fused.dual import Products, pair_rows, redirect_chunk
-from alia_torch.backends.fused.lanes import chunks, further, larger, magnitude, spread, total
+from alia_torch.backends.fused.lanes import chunks, further, larger, magnitude, splat, total
 from alia_torch.backends.fused.layout import Grid
 from alia_torch.backends.fused.lines import STILL, Band, levels
 from alia_torch.backends.fused.pava import fitted, pool, prefix_rows
@@ -31,7 +31,7 @@ _INSIDE = 1 - 1e-5
 def update_x(grid: Grid, band: Band, i: int, source: int, gamma: Real, step: Real) -> Real:
     """u⁺ and θ⁺, or for STILL the same again. Fills LEVEL and MOVE, and returns ‖Δθ‖²."""
     n, labels, zero, one = band.item, grid.planes, grid.zero, cast(1, grid.zero)
-    moved = nothing = spread(zero)
+    moved = nothing = splat(zero)
     still = source == STILL
     starts, stops = prefix_rows(grid, band.member)
     if not still:
@@ -51,7 +51,7 @@ def update_x(grid: Grid, band: Band, i: int, source: int, gamma: Real, step: Rea
             span = reach(old, labels, start, stop)
         if known:
             span = hull(span, span_of(grid, at.TOUCHED, n, i - 2, j, 0))
-        before, change_before, support = spread(one), nothing, (nothing, nothing)
+        before, change_before, support = splat(one), nothing, (nothing, nothing)
         for q in range(*ends(span, labels)):
             k, own, new, change = further(j, q * plane), further(j, q * apart), nothing, nothing
             if q < labels - 1:
@@ -72,7 +72,7 @@ def update_y(
     grid: Grid, band: Band, i: int, below: int, step: Real, weight: Real, sums: Products
 ) -> Products:
     """`dual.redirect_pair` for all labels."""
-    n, labels, width, nothing = band.item, grid.planes, grid.width, spread(grid.zero)
+    n, labels, width, nothing = band.item, grid.planes, grid.width, splat(grid.zero)
     scales = grid.down, step, weight, grid.theta
     rows = y_down, y_along, u_down, u_along, d_down, d_along = pair_rows(grid, n, 0, i)
     here, beyond = levels(grid, band, 0, i), levels(grid, band, 0, below)
@@ -84,7 +84,7 @@ def update_y(
             span = hull(span, span_of(grid, at.TOUCHED, n, below, j, 0))
         else:
             span = hull(span, halo_span(grid, at.BELOW_LEVEL, n, band.number + 1, j))
-            span = hull(span, halo_span(grid, at.BELOW_MOVE, n, band.number + 1, j))
+            span = hull(span, halo_span(grid, at.BELOW_DZ, n, band.number + 1, j))
         radius, along = row(grid, at.RADIUS, n, 0, i)[j], row(grid, at.ALONG, 0, 0, 0)[j]
         live = nothing, nothing
         for q in range(*ends(span, labels)):
@@ -101,11 +101,11 @@ def update_y(
 
 
 @part
-def push(grid: Grid, band: Band, i: int) -> Real:
+def KHd(grid: Grid, band: Band, i: int) -> Real:
     """‖HᵀDᵀd‖² in line i."""
-    labels, square = grid.planes, spread(grid.zero)
+    labels, square = grid.planes, splat(grid.zero)
     for j in chunks(grid.width):
-        (first, last), before = ends(nearby(grid, band, i, j), labels), spread(grid.zero)
+        (first, last), before = ends(nearby(grid, band, i, j), labels), splat(grid.zero)
         d = stencil_of(grid, band, at.D, i, j)
         for q in range(first, last):
             value = divergence(d, q, j)

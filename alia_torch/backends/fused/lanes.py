@@ -202,7 +202,7 @@ def where(_: Any, condition: Any, yes: Any, no: Any) -> Any:
 
 
 @primitive
-def spread(_: Any, number: Any) -> Any:
+def splat(_: Any, number: Any) -> Any:
     """The vector with this number in every lane."""
     return _Vector(number)(number), lambda context, builder, _, given: _splat(builder, given[0])
 

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from alia_torch.backends.fused.pointers import Real
-from alia_torch.backends.model import Array
 from alia_torch.operators.arguments import Shape
+from alia_torch.problem.model import Array
 from alia_torch.prox.arguments import Value
 
 # Every field has the axes (item, plane, line, column). The planes of y, u and d list one direction after
@@ -23,7 +23,7 @@ ZEROS, RADIUS, LINEAR, WEIGHT, CENTER, CORE_WEIGHT, CORE_DATA, LOWER, UPPER = ra
 PROPOSAL, SLOPE, NEW_SLOPE = range(16, 19)
 # Halos, with a line for each edge: edge k is the top of band k. They hold the vertical parts of u and d in
 # the line above the edge, and LEVEL and MOVE in the line below it.
-ABOVE_U, ABOVE_D, BELOW_LEVEL, BELOW_MOVE = range(19, 23)
+ABOVE_U, ABOVE_D, BELOW_LEVEL, BELOW_DZ = range(19, 23)
 # Scratch, with an item for each thread. LEVEL is what the gradient acts on (x⁺, or Hθ⁺) and MOVE its change,
 # for two lines. V is the argument of the prox, and SPARE has a plane for each passing use.
 LEVEL, MOVE, V, SPARE = range(23, 27)
@@ -33,7 +33,7 @@ ALONG = 27
 SUPPORT, TOUCHED, LIVE, WINDOW, RIVALS = range(28, 33)
 # In float64: the step rule's table; the products of each band; how many items to work on, and then which;
 # and the share by which each item's mean moves.
-TABLE, SUMS, ITEMS, SHARE, FIELDS = range(33, 38)
+SCALARS, SUMS, ITEMS, SHARE, FIELDS = range(33, 38)
 SPARES = 8
 
 NO_CORE, L1_CORE, KL_CORE = range(3)
@@ -93,7 +93,7 @@ class Fields:
         return self._arrays[field]
 
     def __setitem__(self, field: int, array: Array) -> None:
-        assert array.dtype == (np.float64 if field >= TABLE else self.zero.dtype) and array.ndim == 4
+        assert array.dtype == (np.float64 if field >= SCALARS else self.zero.dtype) and array.ndim == 4
         assert array.shape[3] == 1 or array.strides[3] == array.itemsize
         strides = [stride * (size > 1) for size, stride in zip(array.shape, array.strides, strict=True)]
         self._arrays[field], self._table[field] = array, (array.ctypes.data, *strides[:3])

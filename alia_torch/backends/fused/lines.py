@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from alia_torch.backends.fused import layout as at
 from alia_torch.backends.fused.layout import Grid
-from alia_torch.backends.fused.pointers import Row, inlined, part, row, scalars
+from alia_torch.backends.fused.pointers import Row, doubles, inlined, part, row
 
 # Where x⁺ comes from: the sweep's own prox, PROPOSAL, or x, in a restart's step of length zero.
 INLINE, OUTSIDE, STILL = range(3)
@@ -23,14 +23,14 @@ class Band(NamedTuple):
 @part
 def tasks(grid: Grid, member: int, members: int) -> tuple[int, int]:
     """The range of tasks that fall to a member. A task is one band of one of the chosen items."""
-    count = int(scalars(grid, at.ITEMS, 0, 0)[0]) * grid.bands
+    count = int(doubles(grid, at.ITEMS, 0, 0)[0]) * grid.bands
     return count * member // members, count * (member + 1) // members
 
 
 @part
 def band_of(grid: Grid, member: int, task: int) -> Band:
     index, number = divmod(task, grid.bands)
-    item = int(scalars(grid, at.ITEMS, 0, 0)[1 + index])
+    item = int(doubles(grid, at.ITEMS, 0, 0)[1 + index])
     start, stop = number * grid.height // grid.bands, (number + 1) * grid.height // grid.bands
     return Band(member, item, number, start, stop)
 
@@ -55,4 +55,4 @@ def levels(grid: Grid, band: Band, p: int, i: int) -> tuple[Row, Row]:
     if band.start < i < band.stop:
         return row(grid, at.LEVEL, band.member, p, i & 1), row(grid, at.MOVE, band.member, p, i & 1)
     edge = band.number + (i == band.stop)
-    return row(grid, at.BELOW_LEVEL, band.item, p, edge), row(grid, at.BELOW_MOVE, band.item, p, edge)
+    return row(grid, at.BELOW_LEVEL, band.item, p, edge), row(grid, at.BELOW_DZ, band.item, p, edge)

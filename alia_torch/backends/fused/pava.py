@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from alia_torch.backends.fused import layout as at
-from alia_torch.backends.fused.lanes import Lanes, chunks, larger, smaller, spread, where
+from alia_torch.backends.fused.lanes import Lanes, chunks, larger, smaller, splat, where
 from alia_torch.backends.fused.layout import Fields, Grid
 from alia_torch.backends.fused.pointers import Real, Row, cast, inlined, part, row, shift
 from alia_torch.backends.fused.team import Kernel, Team, threads_for
@@ -73,7 +73,7 @@ def fitted(v: Lanes, plane: Real, start: Lanes, stop: Lanes, lower: Real, upper:
 def _fit_tiles(grid: Grid, member: int, members: int, _: int) -> None:
     """From X into PROPOSAL. Each line of those fields is cut into tiles, which are counted through."""
     lower, upper = row(grid, at.LOWER, 0, 0, 0)[0], row(grid, at.UPPER, 0, 0, 0)[0]
-    per_line, nothing = (grid.width + _TILE - 1) // _TILE, spread(grid.zero)
+    per_line, nothing = (grid.width + _TILE - 1) // _TILE, splat(grid.zero)
     tiles = grid.height * per_line
     for tile in range(tiles * member // members, tiles * (member + 1) // members):
         line, offset = tile // per_line, tile % per_line * _TILE

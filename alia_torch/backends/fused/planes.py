@@ -2,24 +2,24 @@
 
 from alia_torch.backends.fused import layout as at
 from alia_torch.backends.fused.dual import Products, adjoint, ascend, redirect, redirect_pair, shrinkage
-from alia_torch.backends.fused.lanes import chunks, spread, total
+from alia_torch.backends.fused.lanes import chunks, splat, total
 from alia_torch.backends.fused.layout import Grid
 from alia_torch.backends.fused.lines import INLINE, STILL, Band, above, levels
-from alia_torch.backends.fused.pointers import Real, part, row, scalars, shift
+from alia_torch.backends.fused.pointers import Real, doubles, part, row, shift
 from alia_torch.backends.fused.primal import accept, pointwise_step
-from alia_torch.backends.rule import PUSH_BEND
+from alia_torch.method.rule import KHD_DGRAD
 
 
 @part
 def update_x(grid: Grid, band: Band, i: int, source: int, gamma: Real, step: Real) -> Real:
     """u⁺ and x⁺ in line i. Fills LEVEL and MOVE, and returns ‖Δx‖²."""
-    n, moved, pull = band.item, grid.zero, row(grid, at.SPARE, band.member, 0, 0)
+    n, moved, KHu = band.item, grid.zero, row(grid, at.SPARE, band.member, 0, 0)
     for p in range(grid.planes):
         if source != STILL:
-            ascend(grid, n, p, i, above(grid, band, at.U, p, i), gamma, pull)
+            ascend(grid, n, p, i, above(grid, band, at.U, p, i), gamma, KHu)
         level, move = levels(grid, band, p, i)
         if source == INLINE:
-            moved += pointwise_step(grid, n, p, i, pull, step, level, move)
+            moved += pointwise_step(grid, n, p, i, KHu, step, level, move)
         else:
             new = row(grid, at.X if source == STILL else at.PROPOSAL, n, p, i)
             moved += accept(grid, n, p, i, new, level, move)
@@ -52,16 +52,16 @@ def update_y(
 
 
 @part
-def push(grid: Grid, band: Band, i: int) -> Real:
-    """‖Aᵀd‖² in line i. With a smooth term it also adds ⟨Aᵀd, bend⟩ to SUMS, and keeps the new slope."""
+def KHd(grid: Grid, band: Band, i: int) -> Real:
+    """‖Aᵀd‖² in line i. With a smooth term it also adds ⟨Aᵀd, dgrad⟩ to SUMS, and keeps the new slope."""
     n, square, out = band.item, grid.zero, row(grid, at.SPARE, band.member, 0, 0)
     for p in range(grid.planes):
         square += adjoint(grid, at.D, n, p, i, above(grid, band, at.D, p, i), out)
         if grid.smooth:
             slope, new = row(grid, at.SLOPE, n, p, i), row(grid, at.NEW_SLOPE, n, p, i)
-            bent = spread(grid.zero)
+            bent = splat(grid.zero)
             for j in chunks(grid.width):
                 bent += out[j] * (new[j] - slope[j])
                 slope[j] = new[j]
-            scalars(grid, at.SUMS, n, band.number)[PUSH_BEND] += total(bent)
+            doubles(grid, at.SUMS, n, band.number)[KHD_DGRAD] += total(bent)
     return square

@@ -96,6 +96,6 @@ def row(_: Any, grid: Any, field: Any, item: Any, plane: Any, line: Any) -> Any:
 
 
 @primitive
-def scalars(_: Any, grid: Any, field: Any, item: Any, band: Any) -> Any:
+def doubles(_: Any, grid: Any, field: Any, item: Any, band: Any) -> Any:
     """The start of field[item, band], for the fields that are float64 in any precision."""
     return types.CPointer(types.float64)(grid, *[types.int64] * 3), _locate

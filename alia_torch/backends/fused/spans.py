@@ -20,7 +20,7 @@ from alia_torch.backends.fused.lanes import (
     larger,
     largest,
     prefetch,
-    spread,
+    splat,
     where,
 )
 from alia_torch.backends.fused.layout import Grid
@@ -68,7 +68,7 @@ def ends(span: Span, labels: int) -> tuple[int, int]:
 @part
 def halo_span(grid: Grid, field: int, n: int, edge: int, j: Lanes) -> Span:
     """The labels in which a halo is not zero."""
-    span = spread(grid.zero), spread(grid.zero)
+    span = splat(grid.zero), splat(grid.zero)
     for q in range(grid.planes):
         span = including(span, q, grid.planes, row(grid, field, n, q, edge)[j] != 0)
     return span
@@ -111,6 +111,6 @@ def divergence(stencil: Stencil, q: int, j: Lanes) -> Lanes:
     """Dᵀ in label q."""
     vertical, horizontal, over, (plane, over_plane), along, counted = stencil
     k = further(j, q * plane)
-    left = spread(horizontal[column(k) - 1] if column(j) else cast(0, counted))
+    left = splat(horizontal[column(k) - 1] if column(j) else cast(0, counted))
     right = along * horizontal[k]
     return (over[further(j, q * over_plane)] - counted * vertical[k]) + (delayed(left, right) - right)

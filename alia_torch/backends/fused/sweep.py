@@ -15,22 +15,22 @@ from typing import Any
 from alia_torch.backends.fused import labels, planes
 from alia_torch.backends.fused import layout as at
 from alia_torch.backends.fused.dual import Products, add_scaled, adjoint
-from alia_torch.backends.fused.lanes import chunks, spread, total
+from alia_torch.backends.fused.lanes import chunks, splat, total
 from alia_torch.backends.fused.layout import Grid
 from alia_torch.backends.fused.lines import STILL, above, band_of, has_line_below, tasks
-from alia_torch.backends.fused.pointers import Row, cast, part, row, scalars
+from alia_torch.backends.fused.pointers import Row, cast, doubles, part, row
 from alia_torch.backends.fused.team import Kernel
-from alia_torch.backends.rule import (
-    BEND_BEND,
+from alia_torch.method.rule import (
+    DGRAD_DGRAD,
     DIRECTION,
+    DZ_DGRAD,
+    DZ_DZ,
+    GRAD_GRAD,
     HEADER,
-    MOVE_BEND,
-    MOVE_MOVE,
+    KHD_DZ,
+    KHD_KHD,
     PER_BLOCK,
-    PUSH_MOVE,
-    PUSH_PUSH,
     RESIDUAL,
-    SLOPE_SLOPE,
     TRIAL,
 )
 
@@ -41,41 +41,41 @@ _Y, _ROW = PER_BLOCK, 2 * PER_BLOCK
 
 
 @part
-def _record(sums: Row, products: Products) -> None:
+def record(sums: Row, products: Products) -> None:
     dd, rr, yy, dy, dx = products
-    sums[PUSH_MOVE] += total(dx)
-    sums[_Y + PUSH_PUSH] += total(dd)
-    sums[_Y + PUSH_MOVE] -= total(dy)
-    sums[_Y + MOVE_MOVE] += total(yy)
+    sums[KHD_DZ] += total(dx)
+    sums[_Y + KHD_KHD] += total(dd)
+    sums[_Y + KHD_DZ] -= total(dy)
+    sums[_Y + DZ_DZ] += total(yy)
     sums[_ROW + DIRECTION] += total(dd)
     sums[_ROW + RESIDUAL] += total(rr)
 
 
 @part
-def _sweep(grid: Grid, member: int, members: int, mode: int, update_x: Any, update_y: Any, push: Any) -> None:
+def _sweep(grid: Grid, member: int, members: int, mode: int, update_x: Any, update_y: Any, KHd: Any) -> None:
     """One phase of an iteration, from the three updates of a line. The products are added to SUMS."""
     zero, source = grid.zero, mode % 3
-    phase, nothing = mode - source, spread(zero)
+    phase, nothing = mode - source, splat(zero)
     for task in range(*tasks(grid, member, members)):
         band = band_of(grid, member, task)
         _, n, number, start, stop = band
-        table, sums = scalars(grid, at.TABLE, n, 0), scalars(grid, at.SUMS, n, number)
-        length = 0.0 if source == STILL else table[TRIAL]
-        x_step, y_step = cast(length * table[HEADER], zero), cast(length * table[HEADER + 1], zero)
-        gamma, weight = cast(length, zero), cast(table[HEADER + 2], zero)
+        scalars, sums = doubles(grid, at.SCALARS, n, 0), doubles(grid, at.SUMS, n, number)
+        length = 0.0 if source == STILL else scalars[TRIAL]
+        x_step, y_step = cast(length * scalars[HEADER], zero), cast(length * scalars[HEADER + 1], zero)
+        gamma, weight = cast(length, zero), cast(scalars[HEADER + 2], zero)
         for p in range(grid.planes if phase == OPEN and source != STILL else 0):
             u, d = above(grid, band, at.U, p, start), above(grid, band, at.D, p, start)
             add_scaled(u, gamma, d, grid.width)
         for i in range(start, stop if phase == MIDDLE else start + 1):
             ahead = i + (phase == MIDDLE)
             if phase != CLOSE and ahead < stop:
-                sums[MOVE_MOVE] += update_x(grid, band, ahead, source, gamma, x_step)
+                sums[DZ_DZ] += update_x(grid, band, ahead, source, gamma, x_step)
             if phase == MIDDLE:
                 below = i + 1 if has_line_below(grid, i) else i
                 empty = nothing, nothing, nothing, nothing, nothing
-                _record(sums, update_y(grid, band, i, below, y_step, weight, empty))
+                record(sums, update_y(grid, band, i, below, y_step, weight, empty))
             if phase == CLOSE or i > start:
-                sums[PUSH_PUSH] += push(grid, band, i)
+                sums[KHD_KHD] += KHd(grid, band, i)
         for p in range(grid.planes if phase == MIDDLE else 0):
             for field in range(at.U, at.D + 1):
                 halo = row(grid, field - at.U + at.ABOVE_U, n, p, number + 1)
@@ -87,31 +87,31 @@ def _sweep(grid: Grid, member: int, members: int, mode: int, update_x: Any, upda
 # Two kernels, so that a user of one need not compile the other.
 @Kernel
 def sweep_planes(grid: Grid, member: int, members: int, mode: int) -> None:
-    _sweep(grid, member, members, mode, planes.update_x, planes.update_y, planes.push)
+    _sweep(grid, member, members, mode, planes.update_x, planes.update_y, planes.KHd)
 
 
 @Kernel
 def sweep_labels(grid: Grid, member: int, members: int, mode: int) -> None:
-    _sweep(grid, member, members, mode, labels.update_x, labels.update_y, labels.push)
+    _sweep(grid, member, members, mode, labels.update_x, labels.update_y, labels.KHd)
 
 
 @Kernel
 def propose(grid: Grid, member: int, members: int, _: int) -> None:
     """PROPOSAL = x − γT(Aᵀ(u + γd) + slope). Nothing else changes, so the step can still be refused."""
-    pull, push = row(grid, at.SPARE, member, 0, 0), row(grid, at.SPARE, member, 1, 0)
+    KHu, KHd = row(grid, at.SPARE, member, 0, 0), row(grid, at.SPARE, member, 1, 0)
     for task in range(*tasks(grid, member, members)):
         band = band_of(grid, member, task)
-        n, table = band.item, scalars(grid, at.TABLE, band.item, 0)
-        gamma, step = table[TRIAL], table[TRIAL] * table[HEADER]
+        n, scalars = band.item, doubles(grid, at.SCALARS, band.item, 0)
+        gamma, step = scalars[TRIAL], scalars[TRIAL] * scalars[HEADER]
         for i in range(band.start, band.stop):
             for p in range(grid.planes):
                 for field in range(at.U, at.D + 1):
-                    out = pull if field == at.U else push
+                    out = KHu if field == at.U else KHd
                     adjoint(grid, field, n, p, i, above(grid, band, field, p, i), out)
                 x, slope = row(grid, at.X, n, p, i), row(grid, at.SLOPE, n, p, i)
                 v = row(grid, at.PROPOSAL, n, p, i)
                 for j in chunks(grid.width):
-                    v[j] = x[j] - step * (pull[j] + gamma * push[j] + slope[j])
+                    v[j] = x[j] - step * (KHu[j] + gamma * KHd[j] + slope[j])
 
 
 @Kernel
@@ -119,20 +119,25 @@ def inspect(grid: Grid, member: int, members: int, _: int) -> None:
     """The products of PROPOSAL − x and the slopes, which tell whether a step is finite before it is taken."""
     for task in range(*tasks(grid, member, members)):
         _, n, band, start, stop = band_of(grid, member, task)
-        sums = scalars(grid, at.SUMS, n, band)
+        sums = doubles(grid, at.SUMS, n, band)
         for p in range(grid.planes):
             for i in range(start, stop):
                 x, new = row(grid, at.X, n, p, i), row(grid, at.PROPOSAL, n, p, i)
                 slopes, new_slopes = row(grid, at.SLOPE, n, p, i), row(grid, at.NEW_SLOPE, n, p, i)
-                mm = mb = bb = ss = spread(grid.zero)
+                mm = mb = bb = ss = splat(grid.zero)
                 for j in chunks(grid.width):
                     move, slope = new[j] - x[j], new_slopes[j]
-                    bend = slope - slopes[j]
-                    mm, mb, bb, ss = mm + move * move, mb + move * bend, bb + bend * bend, ss + slope * slope
-                sums[MOVE_MOVE] += total(mm)
-                sums[MOVE_BEND] += total(mb)
-                sums[BEND_BEND] += total(bb)
-                sums[SLOPE_SLOPE] += total(ss)
+                    dgrad = slope - slopes[j]
+                    mm, mb, bb, ss = (
+                        mm + move * move,
+                        mb + move * dgrad,
+                        bb + dgrad * dgrad,
+                        ss + slope * slope,
+                    )
+                sums[DZ_DZ] += total(mm)
+                sums[DZ_DGRAD] += total(mb)
+                sums[DGRAD_DGRAD] += total(bb)
+                sums[GRAD_GRAD] += total(ss)
 
 
 @Kernel
@@ -140,12 +145,12 @@ def average(grid: Grid, member: int, members: int, _: int) -> None:
     """mean += share·(v − mean) for v = x, y, u. The sums are each ‖v‖², then each ‖v − mean‖²."""
     for task in range(*tasks(grid, member, members)):
         _, n, band, start, stop = band_of(grid, member, task)
-        share, sums = scalars(grid, at.SHARE, n, 0)[0], scalars(grid, at.SUMS, n, band)
+        share, sums = doubles(grid, at.SHARE, n, 0)[0], doubles(grid, at.SUMS, n, band)
         for field in range(at.X, at.U + 1):
             for p in range(grid.directions * grid.planes if field >= at.Y else grid.planes - grid.lifted):
                 for i in range(start, stop):
                     v, mean = row(grid, field, n, p, i), row(grid, at.MEAN_X + field, n, p, i)
-                    size = away = spread(grid.zero)
+                    size = away = splat(grid.zero)
                     for j in chunks(grid.width):
                         value, old = v[j], mean[j]
                         new = old + share * (value - old)

@@ -20,9 +20,10 @@ import torch
 from llvmlite import ir
 from numba import types
 
-from alia_torch.backends import jit, rule
+from alia_torch.backends import jit
 from alia_torch.backends.fused.layout import Grid
 from alia_torch.backends.fused.pointers import FASTMATH, GridType
+from alia_torch.method import rule
 
 # Below this many entries for each thread, sharing the work saves nothing.
 LEAST_SHARE = 2**13
@@ -66,9 +67,9 @@ class Team:
     def run(self, kernel: Kernel, grid: Grid, members: int, mode: int = 0) -> None:
         """Call the kernel once for each member, and wait for them all."""
         if grid is not self._grid:
-            self._grid, self._record = grid, grid.record()
-            self._address = self._record.ctypes.data
-        function = kernel.address(self._record.dtype)
+            self._grid, self.record = grid, grid.record()
+            self._address = self.record.ctypes.data
+        function = kernel.address(self.record.dtype)
         if members == 1:
             _CALL(function)(self._address, 0, 1, mode)
         else:

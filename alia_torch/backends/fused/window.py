@@ -8,7 +8,7 @@ labels outside. If one would get a share, or a span outgrows the window, all lab
 
 from alia_torch.backends.fused import layout as at
 from alia_torch.backends.fused.dual import pair_rows
-from alia_torch.backends.fused.lanes import Lanes, chunks, further, smaller, spread, total, where
+from alia_torch.backends.fused.lanes import Lanes, chunks, further, smaller, splat, total, where
 from alia_torch.backends.fused.layout import Grid
 from alia_torch.backends.fused.lines import Band
 from alia_torch.backends.fused.pava import extend, prefix_rows
@@ -58,9 +58,9 @@ def _scan(
     (plane, line), (x_plane, x_line) = strides(grid, at.U), strides(grid, at.X)
     (slope_plane, slope_line), v_plane = strides(grid, at.LINEAR), strides(grid, at.V)[0]
     under, over = span_of(grid, at.RIVALS, n, i, j, 0)
-    pull, check = divergence(u, first, j), spread(zero)
+    KHu, check = divergence(u, first, j), splat(zero)
     # The scan as it would stand after the labels under the window. A start of −1 lies among them.
-    high = smaller(0, step * (under - pull)) if first else check
+    high = smaller(0, step * (under - KHu)) if first else check
     prefixes = where(high >= 0, check + first, -1), check + first, high, check
     for q in range(first, last):
         fetch(u[0], further(j, q * plane + line))
@@ -69,21 +69,21 @@ def _scan(
             break
         fetch(theta, further(j, q * x_plane + x_line))
         fetch(slopes, further(j, q * slope_plane + slope_line))
-        before, pull = pull, divergence(u, q + 1, j)
-        rise = pull - before + slopes[further(j, q * slope_plane)]
+        before, KHu = KHu, divergence(u, q + 1, j)
+        rise = KHu - before + slopes[further(j, q * slope_plane)]
         v = theta[further(j, q * x_plane)] - step * rise
         values[further(j, q * v_plane)], rises[further(j, q * v_plane)] = v, rise
         prefixes, check = extend(prefixes, v, q + 1, zero, cast(1, zero)), check + 0 * v
     start, stop, _, low = prefixes
     if last < grid.planes:
-        check = where(low > step * (over - pull), check + 1, check)
+        check = where(low > step * (over - KHu), check + 1, check)
     return start, stop, where(start >= 0, check, check + 1)
 
 
 @part
 def _survey(grid: Grid, band: Band, i: int, j: Lanes, span: Span) -> None:
     """Set a window around the span, and find its rivals. `_scan` has just taken all labels."""
-    n, labels, nothing = band.item, grid.planes, spread(grid.zero)
+    n, labels, nothing = band.item, grid.planes, splat(grid.zero)
     first, last = ends(span, labels)
     first, last = max(first - _SLACK, 0), min(last + _SLACK, labels)
     under = over = nothing
@@ -100,7 +100,7 @@ def _survey(grid: Grid, band: Band, i: int, j: Lanes, span: Span) -> None:
 def descend(grid: Grid, band: Band, i: int, gamma: Real, step: Real) -> Lanes:
     """u⁺, then V and the prefixes of its fit. Returns zeros, or NaN if V is not finite."""
     n, labels, (starts, stops) = band.item, grid.planes, prefix_rows(grid, band.member)
-    checks = spread(grid.zero)
+    checks = splat(grid.zero)
     for j in chunks(grid.width):
         _ascend(grid, n, i, j, gamma)
         support = span_of(grid, at.SUPPORT, n, i, j, 0)

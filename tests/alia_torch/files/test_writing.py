@@ -7,7 +7,8 @@ import tifffile
 import torch
 from PIL import Image
 
-from alia_torch.files import atomic, read_image, write_image
+from alia_torch._internal import atomic
+from alia_torch.files import read_image, write_image
 from alia_torch.files.picture import Picture
 from alia_torch.files.reading import read_picture
 from alia_torch.files.writing import write_like

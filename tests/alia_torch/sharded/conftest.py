@@ -42,7 +42,7 @@ def launch(tmp_path_factory):
     if not dist.is_available() or "forkserver" not in multiprocessing.get_all_start_methods():
         pytest.skip("needs torch.distributed and fork")
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["pytest", "alia_torch.cli.run", "alia_torch.backends.halos"])
+    context.set_forkserver_preload(["pytest", "alia_torch.cli.run", "alia_torch.backends.fused.halos"])
     launches = []
 
     def start(count, function, *arguments, folder, **environment):

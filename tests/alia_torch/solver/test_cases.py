@@ -182,7 +182,7 @@ def test_sums_taken_in_pieces_equal_whole_ones(monkeypatch):
     data = torch.randn(3, 4, dtype=torch.complex128)
     terms = [prox.SquaredL2(center=data), prox.L1(0.25) @ D]
     whole = alia.minimize(terms, data, tol=0, max_iter=5)
-    monkeypatch.setattr("alia_torch.backends.model._PIECE", 7)
+    monkeypatch.setattr("alia_torch.problem.model._PIECE", 7)
     torch.testing.assert_close(alia.minimize(terms, data, tol=0, max_iter=5).x, whole.x, rtol=1e-12, atol=0)
 
 

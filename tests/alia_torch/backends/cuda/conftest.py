@@ -7,7 +7,7 @@ import alia_torch as alia
 from alia_torch import operators as ops
 from alia_torch import prox
 from alia_torch.backends.cuda import trust
-from alia_torch.imaging.lifted import LiftedLabelling
+from alia_torch.imaging.depth.lifted import LiftedLabelling
 
 
 @pytest.fixture(autouse=True)

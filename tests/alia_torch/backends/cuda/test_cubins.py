@@ -8,7 +8,7 @@ import torch
 
 import alia_torch as alia
 from alia_torch.backends.cuda import trust
-from alia_torch.backends.structure import recognise
+from alia_torch.problem.structure import recognise
 from alia_torch.solver.loop import Solve
 
 triton = pytest.importorskip("triton")
@@ -55,7 +55,7 @@ def test_every_kernel_compiles(build, monkeypatch, capability, dtype, subroutine
             if name == ("depth" if capability == 80 else "smooth"):
                 # As a rank with neighbours on both sides.
                 solve.model.shard = _Echo(SimpleNamespace(rank=1, count=3, last=False, alone=False))
-            backend = Fused(solve.model, solve.rule, solve.table, recognise(solve.model))
+            backend = Fused(solve.model, solve.rule, solve.scalars, recognise(solve.model))
             backend.load(solve.backend.snapshot())
             backend.run(1, refresh=False)
             if name == "depth":

@@ -136,9 +136,9 @@ def test_a_faulty_kernel_falls_back_with_one_warning(build, device, monkeypatch,
     fit_into, advance = pava.fit_into, rule_kernel.Advance.__call__
 
     def skew(column):
-        def call(self, table, products):
-            accepted = advance(self, table, products)
-            table[:, column] *= 1.001
+        def call(self, scalars, products):
+            accepted = advance(self, scalars, products)
+            scalars[:, column] *= 1.001
             return accepted
 
         return call

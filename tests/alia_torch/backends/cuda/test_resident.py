@@ -16,7 +16,7 @@ from alia_torch import backends, prox
 from alia_torch import operators as ops
 from alia_torch.backends.base import Snapshot
 from alia_torch.backends.cuda import graph, resident, trust
-from alia_torch.backends.model import Model
+from alia_torch.problem.model import Model
 from alia_torch.solver.loop import Solve
 
 FIRST_REPLAY = graph.BLOCK * (graph.PATIENCE + 1)
@@ -91,7 +91,7 @@ def test_replayed_blocks_equal_launched_ones(build, tapes):
     tape.replay()
     assert all(map(torch.equal, kept, (fast.x, fast.y, fast.u)))
     state = fast.state
-    ours = {t.untyped_storage().data_ptr() for t in state.direction + state.pull + state.mean}
+    ours = {t.untyped_storage().data_ptr() for t in state.direction + state.KHu + state.mean}
     assert ours.isdisjoint(t.untyped_storage().data_ptr() for t in tape.tensors())
 
 
@@ -173,7 +173,7 @@ def test_iterations_neither_mix_devices_nor_read_back(build, monkeypatch, name, 
         place = torch.device("cuda", 0) if where == "cuda" else torch.device(where)
         model = Model(build(name, place, torch.float32)._form())
         model.settle(real.model.batch, real.model.dtypes, place)
-        backend = resident.Resident(model, real.rule, np.zeros_like(real.table))
+        backend = resident.Resident(model, real.rule, np.zeros_like(real.scalars))
         backend.load(Snapshot([model.zeros(0), model.zeros(1)], [model.zeros(2)], [model.zeros(2)]))
         backend._move_in()
         with Tape() as tape, graph.Watcher(place) as watcher:

@@ -1,0 +1,1 @@
+"""What every other package may use: sharding, precision, atomic writes, copies of modules."""

@@ -1,0 +1,1 @@
+"""All that `sigma="auto"` adds around the published iteration."""

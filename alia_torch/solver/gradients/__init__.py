@@ -1,0 +1,1 @@
+"""Implicit and unrolled differentiation of a solve."""
