@@ -1,12 +1,14 @@
 """Checking and storing the arguments of operators."""
 
 import cmath
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from numbers import Complex, Integral, Real
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+
+from .._internal.torch_private import is_fake, stored_values
 
 Shape = tuple[int, ...]
 ShapeLike = int | Sequence[int]
@@ -84,23 +86,6 @@ def store(module: nn.Module, name: str, value: Tensor | complex) -> None:
         setattr(module, name, value)
 
 
-def keeping_complex(convert: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
-    """A module's conversion of its tensors, applied to the precision of complex ones.
-
-    Left alone, `.double()` skips them and `.to(torch.float64)` drops their imaginary parts.
-    """
-
-    def keep(tensor: Tensor) -> Tensor:
-        if tensor.is_complex():
-            real = torch.empty(0, dtype=tensor.dtype.to_real(), device=tensor.device)
-            changed = convert(real)
-            if changed.dtype != real.dtype:
-                return tensor.to(changed.device, torch.promote_types(changed.dtype, torch.complex64))
-        return convert(tensor)
-
-    return keep
-
-
 def as_scalar(value: Any) -> Tensor | complex | None:
     """A Python number or a tensor for a factor, and None for anything else."""
     if isinstance(value, Tensor):
@@ -112,16 +97,14 @@ def as_scalar(value: Any) -> Tensor | complex | None:
 
 def has_values(x: Tensor) -> bool:
     """False for meta and fake tensors, which have a shape but nothing to read."""
-    return not (x.is_meta or isinstance(x, torch._subclasses.FakeTensor) or torch.compiler.is_compiling())
+    return not (x.is_meta or is_fake(x) or torch.compiler.is_compiling())
 
 
 def require_finite(value: Tensor | complex, name: str) -> None:
     if isinstance(value, Tensor):
         if not has_values(value):
             return
-        entries = (
-            value.detach() if value.layout == torch.strided else value.detach().to_sparse_coo()._values()
-        )
+        entries = value.detach() if value.layout == torch.strided else stored_values(value.detach())
         finite = bool(entries.isfinite().all())
     else:
         finite = cmath.isfinite(value)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from .._internal.torch_private import under_transform
 from .arguments import Shape
 
 Map = Callable[[Tensor], Tensor]
@@ -15,7 +16,7 @@ T = TypeVar("T")
 
 def is_traced() -> bool:
     """True under torch.compile and torch.func, which need ordinary torch calls without `out=`."""
-    return torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
+    return torch.compiler.is_compiling() or under_transform()
 
 
 class _LinearMap(torch.autograd.Function):

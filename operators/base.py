@@ -6,11 +6,12 @@ from typing import Any, overload
 import torch
 from torch import Tensor, nn
 
-from .arguments import ShapeLike, as_scalar, as_shape, inexact, keeping_complex, require_finite, require_shape
+from .._internal.torch_private import ComplexModule
+from .arguments import ShapeLike, as_scalar, as_shape, inexact, require_finite, require_shape
 from .autodiff import Map, adjoint_by_autograd, apply_linear
 
 
-class LinearOperator(nn.Module):
+class LinearOperator(ComplexModule):
     """A linear map K from tensors of `in_shape` to tensors of `out_shape`.
 
     Axes in front of those shapes are a batch. A subclass defines `matvec`, and `rmatvec` unless
@@ -62,9 +63,6 @@ class LinearOperator(nn.Module):
         tensors = chain(self.parameters(), self.buffers())
         # torch lets a CPU scalar meet a tensor on any device.
         return {tensor.device for tensor in tensors if tensor.ndim > 0 or not tensor.is_cpu}
-
-    def _apply(self, fn: Map, recurse: bool = True) -> "LinearOperator":
-        return super()._apply(keeping_complex(fn), recurse)
 
     def forward(self, x: Tensor) -> Tensor:
         if not isinstance(x, Tensor):

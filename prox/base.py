@@ -8,8 +8,9 @@ from typing import Any, NoReturn
 
 from torch import Tensor, nn
 
+from .._internal.torch_private import ComplexModule
 from ..operators import LinearOperator
-from ..operators.arguments import as_scalar, as_tensor, keeping_complex, store
+from ..operators.arguments import as_scalar, as_tensor, store
 from .arguments import Value, check_fits
 
 Prox = Callable[[Tensor, Value], Tensor]
@@ -22,7 +23,7 @@ def refuse_sum(first: object, second: object, reason: str) -> NoReturn:
     )
 
 
-class Function(nn.Module):
+class Function(ComplexModule):
     """A function h with a cheap prox: `h.prox(v, step)` = argminₓ h(x) + ‖x − v‖² / (2·step).
 
     `h(x)` is its value, summed over a batch. A subclass defines `forward` and `prox`.
@@ -69,9 +70,6 @@ class Function(nn.Module):
             else:
                 store(self, name, as_tensor(value, name))
         self.validate()
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Function:
-        return super()._apply(keeping_complex(fn), recurse)
 
     def _check_input(self, v: Tensor, step: Value = 1) -> None:
         if not isinstance(v, Tensor):

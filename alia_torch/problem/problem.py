@@ -5,8 +5,9 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from alia_torch._internal.torch_private import ComplexModule
 from alia_torch.operators import LinearOperator
-from alia_torch.operators.arguments import Shape, as_tensor, keeping_complex, require_finite, store
+from alia_torch.operators.arguments import Shape, as_tensor, require_finite, store
 from alia_torch.problem.model import Form
 from alia_torch.prox import Function
 from alia_torch.prox.base import Composed
@@ -16,7 +17,7 @@ Functions = Function | Sequence[Function | None] | None
 Variable = Any  # A tensor, or a tuple with a tensor for each block.
 
 
-class Problem(nn.Module):
+class Problem(ComplexModule):
     """Minimise f1(x) + f2(x) + g1(y) + g2(y) subject to Ax + By = c.
 
     f1 and g1 have a prox, and f2 and g2 are smooth callables. B defaults to −I and c to 0.
@@ -93,9 +94,6 @@ class Problem(nn.Module):
         """Whether x, y and u are tuples."""
         a, b = isinstance(self.A, nn.ModuleList), isinstance(self.B, nn.ModuleList)
         return a, a if self.B is None else b, a or b
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "Problem":
-        return super()._apply(keeping_complex(fn), recurse)
 
 
 def validate(module: nn.Module) -> None:

@@ -1,16 +1,20 @@
 """Keeping a solve apart from the modes that its caller runs in."""
 
 import functools
-import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
 from alia_torch._internal.precision import full_precision
+from alia_torch._internal.torch_private import (
+    compiler_in_use,
+    in_forward_mode,
+    may_have_saved_tensor_hooks,
+    under_transform,
+)
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -19,7 +23,7 @@ T = TypeVar("T")
 @contextmanager
 def plain_modes() -> Iterator[None]:
     """No recording, autocast or TF32; and no inference mode, in which smooth terms would have no gradient."""
-    if torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0:
+    if under_transform() or in_forward_mode():
         raise NotImplementedError(
             "ALiA cannot run under torch.func's transforms or forward-mode autograd. "
             "Give it a batch axis instead of vmap, and use backward() or torch.autograd.grad"
@@ -31,7 +35,7 @@ def plain_modes() -> Iterator[None]:
         for device in ("cpu", "cuda", "mps", "xpu"):
             if torch.is_autocast_enabled(device):
                 stack.enter_context(torch.autocast(device, enabled=False))
-        if torch._C._autograd._top_saved_tensors_default_hooks(False) is not None:
+        if may_have_saved_tensor_hooks():
             # Activation checkpointing would run the whole solve again for each derivative taken inside it.
             stack.enter_context(torch.autograd.graph.saved_tensors_hooks(Tensor.detach, Tensor.detach))
         yield
@@ -42,7 +46,6 @@ def uncompiled(function: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        in_use = torch.compiler.is_compiling() or "torch._dynamo" in sys.modules
-        return (torch.compiler.disable(function) if in_use else function)(*args, **kwargs)
+        return (torch.compiler.disable(function) if compiler_in_use() else function)(*args, **kwargs)
 
     return call

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from alia_torch._internal.torch_private import under_transform
 from alia_torch.backends.base import Backend
 from alia_torch.backends.cuda import trust
 from alia_torch.backends.cuda.resident import Resident, current
@@ -94,7 +95,7 @@ def fit(v: Tensor, axis: int, decreasing: bool) -> Tensor:
         pava.check(v, axis, decreasing)
 
     fits = 1 < v.shape[axis] <= LONGEST_COLUMN and v.numel() and v.dtype in (torch.float32, torch.float64)
-    if fits and trust.can_run(v.device) and not torch._C._are_functorch_transforms_active():
+    if fits and trust.can_run(v.device) and not under_transform():
         with current(v.device):
             if trust.trusted("isotonic regression", (v.shape, axis, decreasing, v.dtype, v.device), check):
                 from alia_torch.backends.cuda import pava

@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from alia_torch._internal.torch_private import compiler_errors
 from alia_torch.backends.cuda.resident import Advance, Resident, iterate_in_place
 from alia_torch.backends.cuda.trust import describe
 from alia_torch.backends.eager import Iterate
@@ -135,10 +136,7 @@ class Compiled(Resident):
             token = _advance.set(self.advance)
             try:
                 self.compiled(self.model, self.rule[:4], self.iterate, self.on_device)
-            except (
-                torch._dynamo.exc.TorchDynamoException,
-                torch._dynamo.exc.FailOnRecompileLimitHit,
-            ) as error:
+            except compiler_errors() as error:
                 # These come before anything has run. If the problem itself is at fault, this call says so.
                 super().repeat(1)
                 self.compiled, self.name = None, "cuda" if self.on_device.is_cuda else "eager"

@@ -8,6 +8,7 @@ import triton
 from torch import Tensor
 
 from alia_torch._internal.shard import ROWS
+from alia_torch._internal.torch_private import copy_all
 from alia_torch.backends.base import Snapshot
 from alia_torch.backends.cuda import graph, pava, sweeps
 from alia_torch.backends.cuda.resident import OnDevice, current, own_copy
@@ -90,7 +91,7 @@ class Fused(OnDevice):
             torch.where(model.broadcast(active, index), new[index], mean, out=mean)
         with self.scalars_on_device():
             self._complete(old, new, restart=True)
-        torch._foreach_copy_(old, new)
+        copy_all(old, new)
 
     def run(self, iterations: int, refresh: bool) -> None:
         with self.scalars_on_device():
@@ -106,7 +107,7 @@ class Fused(OnDevice):
             self._complete(old, new, restart=False)
             old, new = new, old
         if old is not self.front:
-            torch._foreach_copy_(self.front, old)
+            copy_all(self.front, old)
 
     def _grid(self, count: int) -> tuple[int]:
         return (self.model.items * triton.cdiv(count, _BLOCK),)

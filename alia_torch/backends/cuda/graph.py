@@ -9,8 +9,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
+
+from alia_torch._internal.torch_private import copy_all, release_pool, watching
 
 Work = Callable[[], None]
 
@@ -31,42 +31,43 @@ _HOST_TAGS = {torch.Tag.data_dependent_output, torch.Tag.nondeterministic_seeded
 _HOST_CALLS = ("linalg_svd", "linalg_eig", "linalg_check_errors", "linalg_lstsq", "linalg_pinv", "matrix_exp")
 
 
-class Watcher(TorchDispatchMode):
-    """Notes the calls that a graph cannot hold. A capture that fails is far harder to recover from."""
+def obstacles(work: Work, device: torch.device) -> list[str]:
+    """Run `work`, and name its calls that a graph cannot hold. A failed capture is hard to recover from."""
+    found = []
 
-    def __init__(self, device: torch.device) -> None:
-        super().__init__()
-        self.device = device
-        self.obstacles: list[str] = []
+    def see(func: Any, arguments: Any, result: Any) -> None:
+        if _needs_host(func, list(tensors_in((arguments, result))), device):
+            found.append(str(func))
 
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        # Otherwise the first call imports the compiler, which takes seconds.
-        return False
+    with watching(see) as watched:
+        work()
+    return found if watched else ["calls that this version of torch does not show"]
 
-    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result = func(*args, **(kwargs or {}))
-        if self._needs_host(func, tree_leaves((args, kwargs)), tree_leaves(result)):
-            self.obstacles.append(str(func))
-        return result
 
-    def _needs_host(self, func: Any, inputs: list[Any], outputs: list[Any]) -> bool:
-        tensors = [t for t in inputs + outputs if isinstance(t, Tensor)]
-        elsewhere = [t for t in tensors if t.device.type != self.device.type]
-        name = str(func)
-        if len(elsewhere) == len(tensors):
-            return torch.Tag.nondeterministic_seeded in func.tags
-        if elsewhere and ("copy" in name or any(t.ndim for t in elsewhere)):
-            return True
-        if name.startswith(("aten.index.", "aten.index_put", "aten._index_put")):
-            return any(t.dtype is torch.bool for t in tensors)
-        return (
-            not _HOST_TAGS.isdisjoint(func.tags)
-            or torch.Tag.dynamic_output_shape in func.tags
-            or name.startswith(("aten.lift_fresh", "c10d"))
-            or any(call in name for call in _HOST_CALLS)
-            or any(t.layout is torch.sparse_coo for t in tensors)
-        )
+def tensors_in(value: Any) -> Iterator[Tensor]:
+    if isinstance(value, Tensor):
+        yield value
+    elif isinstance(value, list | tuple | dict):
+        for entry in value.values() if isinstance(value, dict) else value:
+            yield from tensors_in(entry)
+
+
+def _needs_host(func: Any, tensors: list[Tensor], device: torch.device) -> bool:
+    elsewhere = [t for t in tensors if t.device.type != device.type]
+    name = str(func)
+    if len(elsewhere) == len(tensors):
+        return torch.Tag.nondeterministic_seeded in func.tags
+    if elsewhere and ("copy" in name or any(t.ndim for t in elsewhere)):
+        return True
+    if name.startswith(("aten.index.", "aten.index_put", "aten._index_put")):
+        return any(t.dtype is torch.bool for t in tensors)
+    return (
+        not _HOST_TAGS.isdisjoint(func.tags)
+        or torch.Tag.dynamic_output_shape in func.tags
+        or name.startswith(("aten.lift_fresh", "c10d"))
+        or any(call in name for call in _HOST_CALLS)
+        or any(t.layout is torch.sparse_coo for t in tensors)
+    )
 
 
 _local = threading.local()
@@ -117,8 +118,7 @@ def record(work: Work, device: torch.device) -> Work:
 def _recover(device: torch.device, pool: Any) -> None:
     """A broken capture can leave the allocator and the random generator believing that it goes on."""
     with suppress(RuntimeError):
-        torch._C._cuda_endAllocateToPool(device.index, pool)
-        torch._C._cuda_releasePool(device.index, pool)
+        release_pool(device, pool)
     with suppress(RuntimeError):
         graph = torch.cuda.CUDAGraph()
         graph.capture_begin(capture_error_mode="thread_local")
@@ -161,25 +161,24 @@ class Replayer:
         """The block's outcome is always that of its launches. The graph is kept if it agrees with them."""
         start = [t.clone() for t in state]
         with side_stream(self.device):
-            with Watcher(self.device) as watcher:
-                rehearse()
-            torch._foreach_copy_(state, start)
+            found = obstacles(rehearse, self.device)
+            copy_all(state, start)
             # This also lets the libraries make their plans and workspaces for the stream.
             block()
-        if watcher.obstacles:
+        if found:
             return
         launched = [t.clone() for t in state]
         try:
             with _capturing, side_stream(self.device):
                 replay = record(block, self.device)
-            torch._foreach_copy_(state, start)
+            copy_all(state, start)
             replay()
             same = all(map(_agree, state[:compared], launched, start))
         except Exception:
             # The block has just run, so the fault is not in the problem.
             return
         finally:
-            torch._foreach_copy_(state, launched)
+            copy_all(state, launched)
         if same:
             self.replay = replay
         else:

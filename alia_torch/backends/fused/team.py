@@ -20,6 +20,7 @@ import torch
 from llvmlite import ir
 from numba import types
 
+from alia_torch._internal.torch_private import EXTENSION_FILE
 from alia_torch.backends import jit
 from alia_torch.backends.fused.layout import Grid
 from alia_torch.backends.fused.pointers import FASTMATH, GridType
@@ -158,10 +159,10 @@ def _joiner() -> Any:
 
 def _find_openmp() -> list[Any]:
     """The function that starts a parallel region in torch's OpenMP, and the addresses of two more."""
-    if "parallel backend: OpenMP" in torch.__config__.parallel_info():
+    if EXTENSION_FILE and "parallel backend: OpenMP" in torch.__config__.parallel_info():
         with suppress(OSError, AttributeError):
             # A library's symbols include those of the libraries that it loads.
-            library = ctypes.CDLL(torch._C.__file__)
+            library = ctypes.CDLL(EXTENSION_FILE)
             parallel = library.GOMP_parallel
             parallel.restype, parallel.argtypes = None, [ctypes.c_void_p] * 2 + [ctypes.c_uint] * 2
             queries = library.omp_get_thread_num, library.omp_get_num_threads

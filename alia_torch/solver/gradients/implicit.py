@@ -18,6 +18,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from alia_torch._internal.torch_private import may_retain_graph
 from alia_torch.backends.base import Snapshot
 from alia_torch.operators.autodiff import Map
 from alia_torch.problem.model import Array, Blocks, Model
@@ -74,7 +75,7 @@ class _Solution(torch.autograd.Function):
         conditions = ctx.saved_tensors
         with plain_modes():
             adjoint = ctx.system.solve(list(cotangents))
-        if not torch._C._autograd._get_current_graph_task_keep_graph():
+        if not may_retain_graph():
             # Like the saved tensors, so that a loss kept for a log holds no images.
             del ctx.system
         if torch.is_grad_enabled():

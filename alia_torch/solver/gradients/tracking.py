@@ -24,7 +24,7 @@ def needs_gradient(solve: Solve) -> bool:
     """Whether the problem holds a tensor that requires a gradient. Only a user's own code has to be run."""
     parts = list(solve.problem.modules())
     for part in parts:
-        held = chain(part._parameters.values(), part._buffers.values(), vars(part).values())
+        held = chain(part.parameters(recurse=False), part.buffers(recurse=False), vars(part).values())
         if any(isinstance(value, Tensor) and value.requires_grad for value in held):
             return True
     if not solve.model.smooth and not any(map(is_users, parts)):

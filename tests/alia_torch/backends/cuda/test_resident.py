@@ -156,9 +156,7 @@ def test_a_broken_capture_is_ended_and_cleared_up(monkeypatch):
 )
 def test_the_watcher_sees_what_needs_the_host(work, blocked):
     x = torch.ones(3, 3, device="meta")
-    with graph.Watcher(x.device) as watcher:
-        work(x)
-    assert bool(watcher.obstacles) == blocked
+    assert bool(graph.obstacles(lambda: work(x), x.device)) == blocked
 
 
 @pytest.mark.parametrize(("name", "where"), [("grey", "cuda"), ("depth", "cuda"), ("smooth", "meta")])
@@ -176,9 +174,8 @@ def test_iterations_neither_mix_devices_nor_read_back(build, monkeypatch, name, 
         backend = resident.Resident(model, real.rule, np.zeros_like(real.scalars))
         backend.load(Snapshot([model.zeros(0), model.zeros(1)], [model.zeros(2)], [model.zeros(2)]))
         backend._move_in()
-        with Tape() as tape, graph.Watcher(place) as watcher:
-            backend.launch(2)
-    assert not watcher.obstacles
+        with Tape() as tape:
+            assert not graph.obstacles(lambda: backend.launch(2), place)
     assert {t.device for t in tape.tensors() if t.ndim} == {place}
     assert torch.float64 not in {t.dtype for t in tape.tensors()}
 
