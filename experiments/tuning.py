@@ -51,7 +51,7 @@ class Yardstick:
         return max(abs(value - self.optimum), violation) / abs(self.optimum)
 
 
-def count_calls(entry: Entry, yardstick: Yardstick, sigma: float | str, cap: float) -> tuple[float, float]:
+def count_calls(entry: Entry, yardstick: Yardstick, sigma: Any, cap: float) -> tuple[float, float]:
     """Calls of the first operator and its adjoint to reach the accuracy, or inf; and the last error."""
     operator, calls, error = yardstick.form.operators[0][0], 0, math.inf
 

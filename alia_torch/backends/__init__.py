@@ -1,6 +1,7 @@
 """The back ends, which do an iteration's vector work, and the choice between them."""
 
 from collections.abc import Callable
+from typing import Literal
 
 from alia_torch.backends import fused
 from alia_torch.backends.base import Backend
@@ -12,7 +13,7 @@ from alia_torch.problem.structure import recognise
 from alia_torch.prox import Function
 from alia_torch.prox.base import Prox
 
-NAMES = ("auto", "eager", "numba", "fused", "triton", "compile")
+Name = Literal["auto", "eager", "numba", "fused", "triton", "compile"]
 
 
 def prepare_prox(function: Function, name: str) -> Prox:

@@ -6,6 +6,9 @@ from dataclasses import dataclass
 from alia_torch.method.rule import Rule
 from alia_torch.problem.model import Array, Blocks, Model
 
+CHECK_EVERY = 10
+"""How many iterations a back end runs between two looks by the solver."""
+
 
 @dataclass
 class Snapshot:

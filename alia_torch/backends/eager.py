@@ -1,7 +1,7 @@
 """The plain back end: any problem, on any device, in ordinary torch calls."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,7 +9,8 @@ from torch import Tensor
 
 from alia_torch.backends.base import Backend, Snapshot
 from alia_torch.method import rule as scalar
-from alia_torch.method.rule import HEADER, TRIAL, Rule, Scalar
+from alia_torch.method.algorithm import Columns, Iterate, evaluate, plus, step
+from alia_torch.method.rule import TRIAL, Rule
 from alia_torch.problem.model import Array, Blocks, Model
 
 
@@ -19,68 +20,6 @@ def _root(value: Tensor) -> Tensor:
 
 
 ON_TENSORS = scalar.bind(where=torch.where, sqrt=_root)
-
-Columns = list[Scalar]
-"""The scalars, column by column: floats for one item on the CPU, and otherwise tensors."""
-
-
-class Iterate(NamedTuple):
-    """z, ∇(z), u, r and d; and Kᴴu and Kᴴd for the blocks that have operators."""
-
-    primal: Blocks
-    slope: list[Any]
-    dual: Blocks
-    residual: Blocks
-    direction: Blocks
-    KHu: Blocks
-    KHd: Blocks
-
-
-def step(model: Model, rule: Rule, old: Iterate, columns: Columns) -> tuple[Iterate, Tensor]:
-    """The iterate after the trial step, and its products as (items, products). Nothing changes in place."""
-    gamma = columns[TRIAL]
-    dual = [
-        _plus(u, model.broadcast(gamma, i), d)
-        for i, (u, d) in enumerate(zip(old.dual, old.direction, strict=True), model.blocks)
-    ]
-    KHu = [_plus(old.KHu[j], model.broadcast(gamma, j), old.KHd[j]) for j in range(model.explicit)]
-    primal = []
-    for j, (z, slope) in enumerate(zip(old.primal, old.slope, strict=True)):
-        length = model.broadcast(gamma * columns[HEADER + j], j)
-        v = _plus(z, -length, KHu[j]) if j < model.explicit else _plus(z, length, dual[j - model.explicit])
-        primal.append(model.prox(v if slope is None else _plus(v, -length, slope), length, j))
-    return evaluate(model, rule, primal, dual, KHu, columns, old)
-
-
-def evaluate(
-    model: Model,
-    rule: Rule,
-    primal: Blocks,
-    dual: Blocks,
-    KHu: Blocks,
-    columns: Columns,
-    old: Iterate | None = None,
-) -> tuple[Iterate, Tensor]:
-    """The iterate at a point reached from `old`, or from nowhere, and its products."""
-    slope = model.gradient(primal, None if old is None else old.primal)
-    residual = model.residual(primal)
-    direction = [
-        (r if old is None else r.add(r - old.residual[i], alpha=rule.theta))
-        * model.broadcast(columns[HEADER + model.blocks + i], model.blocks + i)
-        for i, r in enumerate(residual)
-    ]
-    KHd_all = [model.adjoint(direction, j) for j in range(model.blocks)]
-    zero = primal[0].new_zeros(model.items, dtype=model.real)
-    products = []
-    for j, (KHd, g) in enumerate(zip(KHd_all, slope, strict=True)):
-        move = None if old is None else primal[j] - old.primal[j]
-        dgrad = None if old is None or g is None else g - old.slope[j]
-        pairs = (KHd, KHd), (KHd, move), (KHd, dgrad), (move, move), (move, dgrad), (dgrad, dgrad), (g, g)
-        products += [zero if a is None or b is None else model.dot(a, b) for a, b in pairs]
-    for d, r in zip(direction, residual, strict=True):
-        products += [model.dot(d, d), model.dot(r, r)]
-    new = Iterate(primal, slope, dual, residual, direction, KHu, KHd_all[: model.explicit])
-    return new, model.total(torch.stack(products, 1))
 
 
 def conclude(
@@ -101,13 +40,6 @@ def _choose(model: Model, mask: Tensor, yes: Sequence[Any], no: Sequence[Any]) -
         a if a is None else torch.where(mask.reshape(model.batch + (1,) * (a.ndim - len(model.batch))), a, b)
         for a, b in zip(yes, no, strict=True)
     ]
-
-
-def _plus(v: Tensor, scale: Scalar, direction: Tensor) -> Tensor:
-    if isinstance(scale, Tensor):
-        return torch.addcmul(v, scale, direction)
-    # As `alpha`, a number beyond the dtype's range would raise instead of overflowing.
-    return v.add(direction, alpha=scale) if abs(scale) < 1e38 else v + direction * scale
 
 
 class Eager(Backend):
@@ -141,7 +73,7 @@ class Eager(Backend):
 
         def forget(columns: Columns) -> None:
             new, products = evaluate(model, self.rule, primal, dual, self._adjoint(dual), columns)
-            self.iterate = self._conclude(old if old.slope else new, new, products, columns)
+            self.iterate = self._conclude(old if old.grad else new, new, products, columns)
 
         self._with_columns(forget)
 
@@ -165,7 +97,7 @@ class Eager(Backend):
         model, point = self.model, self.iterate.primal + self.iterate.dual
         sums, means = [], []
         for index, (v, mean) in enumerate(zip(point, self.mean, strict=True)):
-            means.append(_plus(mean, model.broadcast(share, index), v - mean))
+            means.append(plus(mean, model.broadcast(share, index), v - mean))
             away = v - means[-1]
             sums += [model.dot(v, v), model.dot(away, away)]
         self.mean = means

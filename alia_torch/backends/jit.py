@@ -12,9 +12,11 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from alia_torch.method import rule
+from alia_torch.method import rule, subroutines
 from alia_torch.problem.model import Array
 
+METHOD = [Path(rule.__file__), Path(subroutines.__file__)]
+"""The files of the step rule, which kernels include."""
 # Sums may be reordered so that they vectorise, but NaN and infinity keep their meaning.
 OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
 
@@ -58,7 +60,7 @@ def _advance_all(
     return count
 
 
-advance = kernel(watching(_advance_all, [Path(rule.__file__)]), fastmath=False)
+advance = kernel(watching(_advance_all, METHOD), fastmath=False)
 
 
 def reuse_freed_memory(size: int) -> None:

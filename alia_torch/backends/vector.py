@@ -14,9 +14,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from alia_torch.backends.eager import Eager, Iterate, merge
+from alia_torch.backends.eager import Eager, merge
 from alia_torch.backends.fused.team import Team, threads_for
 from alia_torch.backends.jit import advance, kernel, pointer, reuse_freed_memory
+from alia_torch.method.algorithm import Iterate
 from alia_torch.method.rule import HEADER, PER_BLOCK, PER_ROW, TRIAL
 from alia_torch.problem.model import Array, Blocks
 
@@ -29,19 +30,19 @@ _SLOWER_START = 128
 @kernel
 def _descend(
     like: Array, size: int, start: int, count: int, _: None, scalars: Array, block: int, sign: int,
-    z_at: int, slope_at: int, KHu_at: int, KHd_at: int, KHu_new_at: int, v_at: int,
+    z_at: int, grad_at: int, KHu_at: int, KHd_at: int, KHu_new_at: int, v_at: int,
 ) -> None:  # fmt: skip
-    """KHu⁺ = KHu + γ·KHd, and the argument of the prox, v = z − γT(sign·KHu⁺ + slope)."""
+    """KHu⁺ = KHu + γ·KHd, and the argument of the prox, v = z − γT(sign·KHu⁺ + grad)."""
     real = like.dtype.type
     for n in range(len(scalars)):
         gamma, length = real(scalars[n, TRIAL]), real(scalars[n, TRIAL] * scalars[n, HEADER + block])
         signed, first = real(sign * length), n * size + start
-        z, slope, v = pointer(like, z_at, first), pointer(like, slope_at, first), pointer(like, v_at, first)
+        z, grad, v = pointer(like, z_at, first), pointer(like, grad_at, first), pointer(like, v_at, first)
         KHu, KHd = pointer(like, KHu_at, first), pointer(like, KHd_at, first)
         KHu_new = pointer(like, KHu_new_at, first)
         for k in range(count):
             force = KHu[k] + gamma * KHd[k]
-            move = signed * force + length * slope[k] if slope_at else signed * force
+            move = signed * force + length * grad[k] if grad_at else signed * force
             KHu_new[k], v[k] = force, z[k] - move
 
 
@@ -74,25 +75,25 @@ def _redirect(
 @kernel
 def _multiply(
     like: Array, size: int, start: int, count: int, sums: Array, sign: int,
-    z_at: int, old_at: int, slope_at: int, old_slope_at: int, KHd_at: int,
+    z_at: int, old_at: int, grad_at: int, old_grad_at: int, KHd_at: int,
 ) -> None:  # fmt: skip
     """The products of one block, in the order that `rule` lists."""
     for n in range(len(sums)):
         first = n * size + start
         z, old, KHd = pointer(like, z_at, first), pointer(like, old_at, first), pointer(like, KHd_at, first)
-        slope, old_slope = pointer(like, slope_at, first), pointer(like, old_slope_at, first)
+        grad, old_grad = pointer(like, grad_at, first), pointer(like, old_grad_at, first)
         pp = pm = pb = mm = mb = bb = ss = 0.0
         for k in range(count):
             p, move = np.float64(KHd[k]), np.float64(z[k] - old[k])
             pp += p * p
             pm += p * move
             mm += move * move
-            if slope_at:
-                dgrad = np.float64(slope[k] - old_slope[k])
+            if grad_at:
+                dgrad = np.float64(grad[k] - old_grad[k])
                 pb += p * dgrad
                 mb += move * dgrad
                 bb += dgrad * dgrad
-                ss += np.float64(slope[k]) * slope[k]
+                ss += np.float64(grad[k]) * grad[k]
         sums[n, 0], sums[n, 1], sums[n, 2], sums[n, 3] = pp, sign * pm, sign * pb, mm
         sums[n, 4], sums[n, 5], sums[n, 6] = mb, bb, ss
 
@@ -200,10 +201,10 @@ class Vector(Eager):
                 self.iterate = merge(model, torch.from_numpy(self._accepted), new, self.iterate)
 
     def _step(self, old: Iterate) -> Iterate:
-        """`eager.step`, which leaves its products in `_products`."""
+        """`algorithm.step`, which leaves its products in `_products`."""
         model, scalars, launch, sums = self.model, self.scalars, self._launch, self._sums
         blocks, explicit, slack = model.blocks, model.explicit, model.form.slack
-        z, slope, u, r, d, KHu, KHd = old
+        z, grad, u, r, d, KHu, KHd = old
 
         primal: Blocks = []
         # A slack block's KHu is −u, so its descent updates u too.
@@ -212,7 +213,7 @@ class Vector(Eager):
             KHu_new.append(self._new[j]())
             v = self._new[j]()
             launch(
-                _descend, j, None, scalars, j, 1 if j < explicit else -1, z[j].data_ptr(), _at(slope[j]),
+                _descend, j, None, scalars, j, 1 if j < explicit else -1, z[j].data_ptr(), _at(grad[j]),
                 KHu_all[j].data_ptr(), KHd_all[j].data_ptr(), KHu_new[j].data_ptr(), v.data_ptr(),
             )  # fmt: skip
             if model.proxes[j] is not None:
@@ -222,8 +223,8 @@ class Vector(Eager):
                     length = model.broadcast(scalars[:, TRIAL] * scalars[:, HEADER + j], j)
                 v = _laid_out(model.prox(v, length, j))
             primal.append(v)
-        slopes = (
-            [g if g is None else _laid_out(g) for g in model.gradient(primal, z)] if model.smooth else slope
+        grads = (
+            [g if g is None else _laid_out(g) for g in model.gradient(primal, z)] if model.smooth else grad
         )
 
         dual, residual, direction = KHu_new[explicit:], [], []
@@ -244,9 +245,9 @@ class Vector(Eager):
         for j in range(blocks):
             launch(
                 _multiply, j, sums[j], 1 if j < explicit else -1,
-                primal[j].data_ptr(), z[j].data_ptr(), _at(slopes[j]), _at(slope[j]), KHd_all[j].data_ptr(),
+                primal[j].data_ptr(), z[j].data_ptr(), _at(grads[j]), _at(grad[j]), KHd_all[j].data_ptr(),
             )  # fmt: skip
-        return Iterate(primal, slopes, dual, residual, direction, KHu_new[:explicit], KHd_new)
+        return Iterate(primal, grads, dual, residual, direction, KHu_new[:explicit], KHd_new)
 
     def measure(self, share: Array) -> tuple[Array, Array]:
         point = self._readable(self.iterate.primal + self.iterate.dual)

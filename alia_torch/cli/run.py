@@ -7,7 +7,7 @@ import warnings
 from argparse import Namespace
 from collections import Counter
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 import torch
@@ -45,7 +45,7 @@ LIBRARY_BYTES = 200e6  # what is loaded on use: the kernels' compiler, SciPy, pl
 
 def run(args: Namespace, shard: Shard) -> int:
     """Every rank reads and solves. The first alone writes and reports."""
-    one_of(args.backend, backends.NAMES, "--backend")
+    one_of(args.backend, get_args(backends.Name), "--backend")
     if not shard.alone and args.command not in SHARDED:
         raise ValueError(
             f"{args.command} runs in one process; only {' and '.join(SHARDED)} use several ranks"

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -80,7 +80,9 @@ class Split:
 
         for group, y, u in zip(self.rows, ys, rows, strict=True):
             duals |= (
-                dict.fromkeys(group.members, u) if group.operator else self._shared(group, y, u.clone, step)
+                dict.fromkeys(group.members, cast(Tensor, u))
+                if group.operator
+                else self._shared(group, y, u.clone, step)
             )
         if self.own is not None:
             duals |= self._shared(self.own, x, remainder, step)

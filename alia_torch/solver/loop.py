@@ -2,22 +2,21 @@
 
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from alia_torch.backends.base import Snapshot
-from alia_torch.method.rule import ACTIVE, ELAPSED, FAILURES, GAMMA, HEADER
+from alia_torch.backends.base import CHECK_EVERY, Snapshot
 from alia_torch.problem.model import Array, Blocks
 from alia_torch.problem.problem import Problem, Variable
 from alia_torch.solver import diagnosis
 from alia_torch.solver.auto import restarts
-from alia_torch.solver.options import CHECK_EVERY, Options
+from alia_torch.solver.options import Options
 from alia_torch.solver.result import File, History, Result, Status
 from alia_torch.solver.setup import set_up
-from alia_torch.solver.state import State, squared_residuals, steps
 from alia_torch.solver.stopping import Errors, Stopping, fresh_residuals, largest_residual
 
 _REFRESH_EVERY = 50
@@ -32,10 +31,10 @@ class Solve:
         self.began = time.perf_counter()
         self.problem, self.options = problem, options
         with np.errstate(all="ignore"):
-            self.backend, self.stats, self.iteration, resumed = set_up(problem, options, x0, init)
-        self.model, self.rule, self.scalars = self.backend.model, self.backend.rule, self.stats.scalars
+            self.backend, self.state, resumed = set_up(problem, options, x0, init)
+        self.model, self.rule, self.scalars = self.backend.model, self.backend.rule, self.state.scalars
         free_steps = options.automatic and options.backward != "unrolled"
-        self.stopping = Stopping(self.backend, self.stats, free_steps)
+        self.stopping = Stopping(self.backend, self.state, free_steps)
         self.tol = options.tolerance(self.model.real)
         self.first = self.iteration
         self.status = np.full(self.model.items, Status.STOPPED, dtype=object)
@@ -45,19 +44,24 @@ class Solve:
         with np.errstate(all="ignore"):
             if resumed is None and not options.iterations:
                 now = self.backend.snapshot()
-                self.stats.sizes = self.backend.measure(np.zeros(self.model.items))[0]
-                resumed = fresh_residuals(self.model, now.primal, now.dual, steps(self.scalars, self.rule))
+                self.state.sizes = self.backend.measure(np.zeros(self.model.items))[0]
+                resumed = fresh_residuals(self.model, now.primal, now.dual, self.state.steps)
             if resumed is not None:
                 self._judge(resumed)
         if not options.iterations:
             self._stop(self.active, Status.ITERATION_LIMIT)
+
+    @property
+    def iteration(self) -> int:
+        return self.state.iteration
 
     def run(self, observe: Callable[["Progress"], Any] | None = None) -> None:
         """`observe` is called after each check, and stops the solve by returning True."""
         options, last = self.options, self.first + self.options.iterations
         while self.active.any():
             with np.errstate(all="ignore"):
-                self._advance(min(last - self.iteration, CHECK_EVERY - self.iteration % CHECK_EVERY))
+                self.step(min(last - self.iteration, CHECK_EVERY - self.iteration % CHECK_EVERY))
+                self.check()
             stop = observe is not None and bool(observe(Progress(self)))
             late = options.time_limit is not None and time.perf_counter() - self.began > options.time_limit
             if options.group is not None:
@@ -67,26 +71,30 @@ class Solve:
                 why = Status.STOPPED if stop else Status.TIME_LIMIT if late else Status.ITERATION_LIMIT
                 self._stop(self.active, why)
 
-    def _advance(self, count: int) -> None:
-        stats = self.stats
+    def step(self, count: int) -> None:
+        """Restart if that is due, and run `count` iterations."""
+        state = self.state
         if self.options.automatic and self.rule.rows and self.iteration and self.iteration % CHECK_EVERY == 0:
-            restarts.consider(self.backend, stats, self.errors.sigma_range)
+            restarts.consider(self.backend, state, self.errors.sigma_range)
         self.backend.run(count, refresh=self.iteration > 0 and self.iteration % _REFRESH_EVERY == 0)
-        self.iteration += count
+        state.iteration += count
         self.counts += count * self.active
 
+    def check(self) -> None:
+        """Measure the point, and stop the items that are solved or cannot be."""
+        state = self.state
         # A check that only `max_iter` causes leaves no trace, so that a resumed run equals an unbroken one.
         regular = self.active & (self.iteration % CHECK_EVERY == 0)
-        stats.checks += regular
-        stats.period += regular
-        stats.sizes, stats.deviations = self.backend.measure(regular / (stats.period + 1))
-        step = steps(self.scalars, self.rule)
-        stats.peak_steps = np.where(
-            regular[:, None], np.maximum(step, 0.9 * stats.peak_steps), stats.peak_steps
+        state.checks += regular
+        state.period += regular
+        state.sizes, state.deviations = self.backend.measure(regular / (state.period + 1))
+        step = self.state.steps
+        state.peak_steps = np.where(
+            regular[:, None], np.maximum(step, 0.9 * state.peak_steps), state.peak_steps
         )
-        self._judge(squared_residuals(self.scalars, self.rule))
-        if self.scalars[:, FAILURES].any():
-            self._stop(self.scalars[:, FAILURES] >= _MOST_FAILURES, Status.NON_FINITE)
+        self._judge(self.state.squared_residuals())
+        if self.state.failures.any():
+            self._stop(self.state.failures >= _MOST_FAILURES, Status.NON_FINITE)
         checks, rest = divmod(self.iteration, CHECK_EVERY)
         # At checks 1, 2, 3, 4, 6, 8, 12, 16 …
         if self.tol and not rest and checks // (checks & -checks) in (1, 3):
@@ -95,12 +103,13 @@ class Solve:
     def _judge(self, residuals: Array) -> None:
         self.errors = self.stopping.errors(residuals)
         self.error = self._error(self.errors)
-        sigma = self.scalars[:, HEADER + self.rule.blocks] / self.scalars[:, HEADER] * bool(self.rule.rows)
-        step = self.scalars[:, GAMMA] * self.scalars[:, HEADER]
+        weights = self.state.weights
+        sigma = weights[:, self.rule.blocks % weights.shape[1]] / weights[:, 0] * bool(self.rule.rows)
+        step = self.state.steps[:, 0]
         self.records.append((self.iteration, self.errors.primal, self.errors.dual, self.error, step, sigma))
         if self.tol:
             # With no step since a restart, the products say nothing of the dual residual.
-            self._stop((self.error <= self.tol) & (self.scalars[:, ELAPSED] > 0), Status.CONVERGED)
+            self._stop((self.error <= self.tol) & (self.state.elapsed > 0), Status.CONVERGED)
 
     def _error(self, errors: Errors) -> Array:
         """What `tol` bounds."""
@@ -109,9 +118,7 @@ class Solve:
             if not (self.active & (error <= self.tol)).any():
                 return error
             now = self.backend.snapshot()
-            return np.maximum(
-                error, largest_residual(self.model, now.primal, now.dual, steps(self.scalars, self.rule))
-            )
+            return np.maximum(error, largest_residual(self.model, now.primal, now.dual, self.state.steps))
         certificate = getattr(self.problem, "certificate", None)
         if certificate is None or not self.tol:
             return errors.relative
@@ -120,8 +127,8 @@ class Solve:
 
     def _diagnose(self) -> None:
         residuals = np.stack([self.errors.primal, self.errors.dual], 1)
-        stalled = self.active[:, None] & (residuals > 0.9 * self.stats.marks)
-        self.stats.marks = np.where(self.active[:, None], residuals, self.stats.marks)
+        stalled = self.active[:, None] & (residuals > 0.9 * self.state.marks)
+        self.state.marks = np.where(self.active[:, None], residuals, self.state.marks)
         tests = (diagnosis.infeasible, Status.INFEASIBLE), (diagnosis.unbounded, Status.UNBOUNDED)
         for suspects, relative, (test, status) in zip(stalled.T, self.errors.parts, tests, strict=True):
             # A drift soon makes the other error small, and the tests cost many iterations.
@@ -129,13 +136,13 @@ class Solve:
             suspects &= relative > max(self.tol, 1000 * self.stopping.eps)
             if suspects.any() and not hasattr(self.problem, "certificate"):
                 self._stop(
-                    suspects & test(self.model, self.rule, self.stats, self.backend.snapshot()), status
+                    suspects & test(self.model, self.rule, self.state, self.backend.snapshot()), status
                 )
 
     def _stop(self, items: Array, status: Status) -> None:
         self.status[items & self.active] = status
         self.active = self.active & ~items
-        self.scalars[:, ACTIVE] = self.active
+        self.state.active[:] = self.active
 
     def variables(self, now: Snapshot) -> tuple[Variable, Variable, Variable]:
         """x, y and u as the problem gives them: tensors, or tuples of blocks."""
@@ -176,15 +183,7 @@ class Solve:
                 sigma=sigma,
             ),
             backend=self.backend.name,
-            state=State(
-                iteration=self.iteration,
-                rule=self.rule,
-                automatic=self.options.automatic,
-                stats=self.stats,
-                direction=now.direction,
-                KHu=now.KHu,
-                mean=now.mean,
-            ),
+            state=replace(self.state, direction=now.direction, KHu=now.KHu, mean=now.mean),
         )
 
 
@@ -193,7 +192,7 @@ class Progress:
 
     def __init__(self, solve: Solve) -> None:
         self._solve, self._errors, self._error = solve, solve.errors, solve.error
-        self._failing = bool(solve.scalars[:, FAILURES].any() or np.isnan(solve.error).any())
+        self._failing = bool(solve.state.failures.any() or np.isnan(solve.error).any())
         self.iteration = solve.iteration
         """The number of iterations since the first start."""
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
+from typing import Unpack
 
 import torch
 from torch import Tensor
@@ -11,11 +11,14 @@ from alia_torch.operators.arguments import as_tensor
 from alia_torch.problem.terms import Split, Term
 from alia_torch.solver.modes import plain_modes, uncompiled
 from alia_torch.solver.module import ALiA
+from alia_torch.solver.options import SolverOptions
 from alia_torch.solver.result import Result
 
 
 @uncompiled
-def minimize(terms: Iterable[Term], x0: Tensor, init: Result | None = None, **options: Any) -> Result:
+def minimize(
+    terms: Iterable[Term], x0: Tensor, init: Result | None = None, **options: Unpack[SolverOptions]
+) -> Result:
     """Minimise the sum of `terms` over x, from `x0` or going on from `init`. The options are `ALiA`'s.
 
     A term is a prox function h, a composition `h @ K`, or a smooth callable. The axes of x in front of the

@@ -4,7 +4,7 @@ import math
 import numbers
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal, TypedDict, get_args
 
 import torch
 
@@ -12,7 +12,6 @@ from alia_torch import backends
 from alia_torch._internal.shard import Shard
 from alia_torch.operators.arguments import one_of
 
-CHECK_EVERY = 10
 DEFAULT_MAX_ITER = 100_000
 
 
@@ -25,24 +24,47 @@ def small_share(real: torch.dtype) -> float:
     return max(1e-3, 4 * torch.finfo(real).eps / default_tol(real))
 
 
-@dataclass(frozen=True, kw_only=True)
-class Options:
-    """The arguments of `ALiA`."""
+Stopping = Literal["relative", "paper"]
+Backward = Literal["implicit", "unrolled"]
 
-    subroutine: int
-    sigma: float | str
+
+class SolverOptions(TypedDict, total=False):
+    """The fields of `Options` as keyword arguments, so that a type checker sees through `**options`."""
+
+    subroutine: Literal[1, 2]
+    sigma: float | Literal["auto"]
     gamma0: float | None
     eps: float | None
     tol: float | None
     max_iter: int | None
     time_limit: float | None
-    stopping: str
-    backward: str
+    stopping: Stopping
+    backward: Backward
     unroll_last: int | None
-    backend: str
+    backend: backends.Name
     progress: bool
     callback: Callable[[Any], Any] | None
     group: Any
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class Options:
+    """The options of a solve, with their defaults. `ALiA` documents them."""
+
+    subroutine: Literal[1, 2] = 2
+    sigma: float | Literal["auto"] = "auto"
+    gamma0: float | None = None
+    eps: float | None = None
+    tol: float | None = None
+    max_iter: int | None = None
+    time_limit: float | None = None
+    stopping: Stopping = "relative"
+    backward: Backward = "implicit"
+    unroll_last: int | None = None
+    backend: backends.Name = "auto"
+    progress: bool = False
+    callback: Callable[[Any], Any] | None = None
+    group: Any = None
 
     def __post_init__(self) -> None:
         if self.subroutine not in (1, 2):
@@ -58,9 +80,9 @@ class Options:
             self.max_iter, "max_iter", "an integer that is not negative", lambda v: v >= 0 and v % 1 == 0
         )
         _require(self.unroll_last, "unroll_last", "a positive integer", lambda v: v > 0 and v % 1 == 0)
-        one_of(self.stopping, ("relative", "paper"), "stopping")
-        one_of(self.backward, ("implicit", "unrolled"), "backward")
-        one_of(self.backend, backends.NAMES, "backend")
+        one_of(self.stopping, get_args(Stopping), "stopping")
+        one_of(self.backward, get_args(Backward), "backward")
+        one_of(self.backend, get_args(backends.Name), "backend")
         if self.sigma is None:
             raise ValueError('sigma must be "auto" or a positive number, not None')
         if self.callback is not None and not callable(self.callback):

@@ -1,6 +1,7 @@
 """From a problem and a start, or an earlier result, to a back end that is ready to iterate."""
 
 import copy
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,7 +10,7 @@ import torch
 
 from alia_torch import backends
 from alia_torch.backends.base import Backend, Snapshot
-from alia_torch.method.rule import ACTIVE, ELAPSED, FAILURES, GAMMA, TRIAL, Rule
+from alia_torch.method.rule import Rule
 from alia_torch.problem.model import Array, Blocks, Model
 from alia_torch.problem.problem import Problem
 from alia_torch.solver import start
@@ -17,14 +18,13 @@ from alia_torch.solver.auto.probe import probe
 from alia_torch.solver.auto.restarts import restart
 from alia_torch.solver.options import Options
 from alia_torch.solver.result import Result
-from alia_torch.solver.state import Stats, squared_residuals, steps, weights
+from alia_torch.solver.state import State
 from alia_torch.solver.stopping import fresh_residuals
 
 
 class Setup(NamedTuple):
     backend: Backend
-    stats: Stats
-    iteration: int
+    state: State
     residuals: Array | None
     """For a solve that resumes, the squared residuals where it stopped."""
 
@@ -60,33 +60,32 @@ def set_up(problem: Problem, options: Options, x0: Any, init: Result | None) -> 
     dual = [model.conform(u.to(device), i) for i, u in enumerate(dual, model.blocks)]
 
     if init is not None and (residuals := _continues(model, rule, options, init, primal, dual)) is not None:
-        state = init.state
-        stats = copy.deepcopy(state.stats)
-        stats.scalars[:, ACTIVE], stats.scalars[:, FAILURES] = 1, 0
-        backend = make(stats.scalars)
-        extras = (state.direction, state.KHu, state.mean)
+        extras = (init.state.direction, init.state.KHu, init.state.mean)
+        state = copy.deepcopy(replace(init.state, direction=None, KHu=None, mean=None))
+        state.active[:], state.failures[:] = 1, 0
+        backend = make(state.scalars)
         backend.load(
             Snapshot(primal, dual, *(part and [t.detach().to(device) for t in part] for part in extras))
         )
-        return Setup(backend, stats, state.iteration, residuals)
+        return Setup(backend, state, residuals)
 
     feasible = start.inside_domain(model, feasible, may_move=options.automatic and init is None)
     if options.automatic:
         primal = feasible
     else:
         start.inside_domain(model, primal, may_move=False)
-    stats = _first_stats(model, rule, options, feasible)
+    state = _first_state(model, rule, options, feasible)
     del feasible, given
-    backend = make(stats.scalars)
+    backend = make(state.scalars)
     backend.load(Snapshot(primal, dual or [model.zeros(model.blocks + i) for i in range(model.rows)]))
     del primal, dual
     everything = np.ones(model.items, dtype=bool)
-    restart(backend, everything, ~everything)
-    if stats.scalars[:, FAILURES].any():
+    restart(backend, state, everything, ~everything)
+    if state.failures.any():
         raise ValueError(
             f"the problem gives NaN or overflows {model.real} at its start; check its data, or rescale it"
         )
-    return Setup(backend, stats, 0, None)
+    return Setup(backend, state, None)
 
 
 def _rule(model: Model, options: Options) -> Rule:
@@ -109,38 +108,28 @@ def _continues(
         return None
     if state.direction and [d.dtype for d in state.direction] != model.dtypes[model.blocks :]:
         return None
-    scalars, blocks = state.stats.scalars, model.blocks
-    step = steps(scalars, rule)
-    saved, fresh = squared_residuals(scalars, rule), fresh_residuals(model, primal, dual, step)
-    size = (state.stats.sizes / weights(scalars, rule)).sum(1)
-    rounding = (100 * torch.finfo(model.real).eps / scalars[:, GAMMA]) ** 2 * size
-    excess = weights(scalars, rule) * (fresh - 1.01 * saved)
+    blocks = model.blocks
+    step = state.steps
+    saved, fresh = state.squared_residuals(), fresh_residuals(model, primal, dual, step)
+    size = (state.sizes / state.weights).sum(1)
+    rounding = (100 * torch.finfo(model.real).eps / state.gamma) ** 2 * size
+    excess = state.weights * (fresh - 1.01 * saved)
     same = (excess[:, :blocks].sum(1) <= rounding) & (excess[:, blocks:].sum(1) <= rounding)
     # An item that has taken no step since its restart has no residual on record.
-    return np.maximum(saved, fresh) if (same | (scalars[:, ELAPSED] == 0)).all() and same.any() else None
+    return np.maximum(saved, fresh) if (same | (state.elapsed[:] == 0)).all() and same.any() else None
 
 
-def _first_stats(model: Model, rule: Rule, options: Options, point: Blocks) -> Stats:
+def _first_state(model: Model, rule: Rule, options: Options, point: Blocks) -> State:
     scales, items, blocks = probe(model, point), model.items, model.blocks
-    scalars = np.zeros((items, rule.columns))
-    weight = weights(scalars, rule)
-    if options.automatic:
-        step = scales.step
-        weight[:, :blocks] = scales.units[:, :blocks] * step[:, None]
-        weight[:, blocks:] = scales.units[:, blocks:] / step[:, None]
-        gamma = np.minimum(1, scales.safe / step)
-    else:
-        weight[:, :blocks], weight[:, blocks:] = 1, rule.sigma
-        gamma = np.minimum(scales.step, scales.safe) * scales.units[:, :blocks].min(1)
-    scalars[:, ACTIVE] = 1
-    scalars[:, GAMMA] = scalars[:, TRIAL] = gamma if options.gamma0 is None else options.gamma0 / weight[:, 0]
-    return Stats(
-        scalars=scalars,
+    state = State(
+        rule=rule,
+        automatic=options.automatic,
+        scalars=np.zeros((items, rule.columns)),
         units=scales.units,
         radius=scales.radius,
         slope=scales.slope,
-        sizes=np.zeros_like(weight),
-        deviations=np.zeros_like(weight),
+        sizes=np.zeros_like(scales.units),
+        deviations=np.zeros_like(scales.units),
         peak_steps=np.zeros((items, blocks)),
         checks=np.zeros(items),
         period=np.zeros(items),
@@ -149,3 +138,14 @@ def _first_stats(model: Model, rule: Rule, options: Options, point: Blocks) -> S
         previous_error=np.zeros(items),
         marks=np.full((items, 2), np.inf),
     )
+    T, W = state.weights[:, :blocks], state.weights[:, blocks:]
+    if options.automatic:
+        step = scales.step[:, None]
+        T[:], W[:] = scales.units[:, :blocks] * step, scales.units[:, blocks:] / step
+        gamma = np.minimum(1, scales.safe / scales.step)
+    else:
+        T[:], W[:] = 1, rule.sigma
+        gamma = np.minimum(scales.step, scales.safe) * scales.units[:, :blocks].min(1)
+    state.active[:] = 1
+    state.gamma[:] = state.trial[:] = gamma if options.gamma0 is None else options.gamma0 / T[:, 0]
+    return state

@@ -1,23 +1,31 @@
-"""What a solve remembers besides its vectors, and what a later solve needs to go on from it."""
+"""What a solve remembers besides its point, which is all that a later solve needs to go on from it."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from alia_torch.method import rule as columns
-from alia_torch.method.rule import GAMMA, HEADER, PER_BLOCK, PER_ROW, Rule
+from alia_torch.method import rule as at
+from alia_torch.method.rule import Rule
 from alia_torch.problem.model import Array, Blocks
 
 
-@dataclass
-class Stats:
-    """The numbers kept on the host, with a row for each batch item.
+def _column(index: int, meaning: str) -> Array:
+    return property(lambda state: state.scalars[:, index], doc=meaning)  # type: ignore[return-value]
+
+
+@dataclass(kw_only=True, repr=False)
+class State:
+    """Each array is on the host, with a row for each batch item.
 
     Where there is a column for each block, those of z come first and the rows of the constraint follow.
     """
 
+    rule: Rule
+    automatic: bool
+    iteration: int = 0
+    """The number of iterations since the first start."""
     scalars: Array
-    """Shared with the back end, and laid out as in `rule`."""
+    """Shared with the back end. The properties below are views of it."""
     units: Array
     """The weights that give the operators gain 1. Stopping is judged in these, whatever the steps become."""
     radius: Array
@@ -40,49 +48,39 @@ class Stats:
     previous_error: Array
     marks: Array
     """The primal and dual residuals when last examined for a stall."""
+    direction: Blocks | None = None
+    KHu: Blocks | None = None
+    mean: Blocks | None = None
+    """The back end's vectors, as in `Snapshot`. Only the state of a result has them."""
 
+    gamma = _column(at.GAMMA, "The last accepted step.")
+    trial = _column(at.TRIAL, "The step to try next.")
+    active = _column(at.ACTIVE, "1 while the item iterates.")
+    failures = _column(at.FAILURES, "How many steps in a row were not finite.")
+    elapsed = _column(at.ELAPSED, "The sum of the steps since the last restart.")
 
-@dataclass(kw_only=True, repr=False)
-class State:
-    """With a result's x, y and u, all that `init=` needs to go on as if the solve had never stopped."""
+    @property
+    def weights(self) -> Array:
+        """T for each block of z, then W for each row."""
+        return self.scalars[:, at.HEADER : self.rule.products]
 
-    iteration: int
-    """The number of iterations since the first start."""
-    rule: Rule
-    automatic: bool
-    stats: Stats
-    direction: Blocks | None
-    KHu: Blocks | None
-    mean: Blocks | None
+    @property
+    def steps(self) -> Array:
+        """γT, the last step of each block of z."""
+        return self.gamma[:, None] * self.weights[:, : self.rule.blocks]
 
+    def block_products(self, which: int) -> Array:
+        first = self.rule.products
+        return self.scalars[:, first + which : first + at.PER_BLOCK * self.rule.blocks : at.PER_BLOCK]
 
-def weights(scalars: Array, rule: Rule) -> Array:
-    """T for each block of z, then W for each row, as a view."""
-    return scalars[:, HEADER : rule.products]
+    def row_products(self, which: int) -> Array:
+        return self.scalars[:, self.rule.products + at.PER_BLOCK * self.rule.blocks + which :: at.PER_ROW]
 
+    def squared_residuals(self) -> Array:
+        """‖w‖² for each block of z, then ‖r‖² for each row.
 
-def block_products(scalars: Array, rule: Rule, which: int) -> Array:
-    return scalars[:, rule.products + which : rule.products + PER_BLOCK * rule.blocks : PER_BLOCK]
-
-
-def row_products(scalars: Array, rule: Rule, which: int) -> Array:
-    return scalars[:, rule.products + PER_BLOCK * rule.blocks + which :: PER_ROW]
-
-
-def steps(scalars: Array, rule: Rule) -> Array:
-    """γT, the last step of each block of z."""
-    return scalars[:, GAMMA, None] * scalars[:, HEADER : HEADER + rule.blocks]
-
-
-def squared_residuals(scalars: Array, rule: Rule) -> Array:
-    """‖w‖² for each block of z, then ‖r‖² for each row.
-
-    w = (z − z⁺)/(γT) + ∇(z⁺) − ∇(z) is in the subdifferential of the Lagrangian at the new point.
-    """
-    step = steps(scalars, rule)
-    move, cross, dgrad = (
-        block_products(scalars, rule, which)
-        for which in (columns.DZ_DZ, columns.DZ_DGRAD, columns.DGRAD_DGRAD)
-    )
-    dual = np.maximum((move / step - 2 * cross) / step + dgrad, 0)
-    return np.concatenate([dual, row_products(scalars, rule, columns.RESIDUAL)], 1)
+        w = (z − z⁺)/(γT) + ∇(z⁺) − ∇(z) is in the subdifferential of the Lagrangian at the new point.
+        """
+        dz, cross, dgrad = map(self.block_products, (at.DZ_DZ, at.DZ_DGRAD, at.DGRAD_DGRAD))
+        dual = np.maximum((dz / self.steps - 2 * cross) / self.steps + dgrad, 0)
+        return np.concatenate([dual, self.row_products(at.RESIDUAL)], 1)

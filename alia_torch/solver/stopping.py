@@ -10,7 +10,7 @@ from alia_torch.method.rule import GRAD_GRAD
 from alia_torch.problem.model import Array, Blocks, Model
 from alia_torch.solver.options import default_tol, small_share
 from alia_torch.solver.start import extreme_step
-from alia_torch.solver.state import Stats, block_products, steps
+from alia_torch.solver.state import State
 
 
 class Errors(NamedTuple):
@@ -37,26 +37,26 @@ class Stopping:
     the rounding of z. Rounding that comes of a badly chosen step is no excuse, and calls for another σ.
     """
 
-    def __init__(self, backend: Backend, stats: Stats, free_steps: bool) -> None:
-        self.backend, self.rule, self.stats, model = backend, backend.rule, stats, backend.model
+    def __init__(self, backend: Backend, state: State, free_steps: bool) -> None:
+        self.backend, self.rule, self.state, model = backend, backend.rule, state, backend.model
         self.eps, self.kappa = torch.finfo(model.real).eps, small_share(model.real)
         # The most that κ‖z‖ / step may count for, or a step too short to get anywhere would pass. With σ
         # free and no curvature to hold them, the steps can grow until their rounding is out of sight.
         share = 1e-10 / default_tol(model.real) if free_steps and not model.smooth else 10
-        self.floor_limit = np.where(stats.slope > 0, (share * stats.slope) ** 2, np.inf)
+        self.floor_limit = np.where(state.slope > 0, (share * state.slope) ** 2, np.inf)
         self.constant = np.zeros(model.items)
         for i, c in enumerate(model.form.c, model.blocks):
             if c is not None:
-                self.constant += stats.units[:, i] * model.square(model.conform(model.zeros(i) + c, i))
+                self.constant += state.units[:, i] * model.square(model.conform(model.zeros(i) + c, i))
 
     def errors(self, residuals: Array) -> Errors:
         """From the squared residuals of each block and row. All sizes here are squared."""
-        stats, blocks = self.stats, self.rule.blocks
-        tau, omega, sizes = stats.units[:, :blocks], stats.units[:, blocks:], stats.sizes[:, :blocks]
+        state, blocks = self.state, self.rule.blocks
+        tau, omega, sizes = state.units[:, :blocks], state.units[:, blocks:], state.sizes[:, :blocks]
         w, r = residuals[:, :blocks], residuals[:, blocks:]
-        slopes = (tau * block_products(stats.scalars, self.rule, GRAD_GRAD)).sum(1)
-        dual_scale = np.maximum((stats.sizes[:, blocks:] / omega).sum(1), slopes)
-        step, scaled, start = steps(stats.scalars, self.rule), sizes / tau, stats.radius[:, None] ** 2
+        slopes = (tau * state.block_products(GRAD_GRAD)).sum(1)
+        dual_scale = np.maximum((state.sizes[:, blocks:] / omega).sum(1), slopes)
+        step, scaled, start = state.steps, sizes / tau, state.radius[:, None] ** 2
         strides = (step / tau) ** 2 * dual_scale[:, None]
         # A solution at zero is rounded like the forces that cancel there. If they are zero too, only the
         # start is left to give a scale.
@@ -68,7 +68,7 @@ class Stopping:
         primal_scale = np.maximum((sizes / tau)[:, self.rule.x_blocks :].sum(1), self.constant)
         primal = _over(violation, np.maximum(primal_scale, self.kappa**2 * size))
 
-        floor = self.kappa**2 * (scaled * (tau / np.maximum(stats.peak_steps, step)) ** 2).sum(1)
+        floor = self.kappa**2 * (scaled * (tau / np.maximum(state.peak_steps, step)) ** 2).sum(1)
         # A step too short to change z shows no residual, so what rounding may hide is added.
         hidden = sizes * (self.eps / 2 / step) ** 2
         # σ may rise until the floor is this far above the dual's own scale, so that much always counts.
@@ -86,16 +86,16 @@ class Stopping:
 
     def _solved_by_zero(self, suspects: Array, dual_scale: Array) -> Array:
         """For which of these items z = 0 is nearly stationary, with the present dual."""
-        model, stats = self.backend.model, self.stats
+        model, state = self.backend.model, self.state
         suspects = suspects & (self.constant == 0)
         if not suspects.any():
             return suspects
-        zeros, tau = [model.zeros(j) for j in range(model.blocks)], stats.units[:, : model.blocks]
+        zeros, tau = [model.zeros(j) for j in range(model.blocks)], state.units[:, : model.blocks]
         short = np.full_like(tau, 1 / extreme_step(model.real))
         with torch.no_grad():
             parts = stationarity(model, zeros, self.backend.snapshot().dual, short)
         residual = (tau * np.stack([model.square(w) for w in parts], 1)).sum(1)
-        return suspects & (residual <= np.maximum(1e-4 * dual_scale, 1e-16 * stats.slope**2))
+        return suspects & (residual <= np.maximum(1e-4 * dual_scale, 1e-16 * state.slope**2))
 
 
 def _over(top: Array, bottom: Array) -> Array:

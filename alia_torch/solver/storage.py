@@ -13,21 +13,31 @@ from torch import Tensor
 from alia_torch._internal import atomic
 from alia_torch.method.rule import Rule
 from alia_torch.solver.result import File, History, Result, Status
-from alia_torch.solver.state import State, Stats
+from alia_torch.solver.state import State
 
 FORMAT, VERSION = "alia-torch result", 1
-# The keys that files have for these fields. The other fields are saved under their own names.
-_KEYS = {"stats": "ledger", "scalars": "table", "deviations": "spreads", "KHu": "pull"}
-_FIELDS = {key: name for name, key in _KEYS.items()}
+# The keys of a saved state, and the field of `State` that each holds. Fields may be renamed, but keys stay.
+_STATE = {
+    "iteration": "iteration",
+    "automatic": "automatic",
+    "direction": "direction",
+    "pull": "KHu",
+    "mean": "mean",
+}
+_ARRAYS = {
+    "table": "scalars",
+    "spreads": "deviations",
+    **{key: key for key in ("units", "radius", "slope", "sizes", "peak_steps", "checks", "period", "load")},
+    **{key: key for key in ("restart_error", "previous_error", "marks")},
+}
 
 
 def save(result: Result, file: File) -> None:
     plain = {field.name: getattr(result, field.name) for field in fields(Result)}
     plain["history"] = vars(result.history)
-    plain["state"] = {
-        **vars(result.state),
+    plain["state"] = {key: getattr(result.state, name) for key, name in _STATE.items()} | {
         "rule": result.state.rule._asdict(),
-        "stats": vars(result.state.stats),
+        "ledger": {key: getattr(result.state, name) for key, name in _ARRAYS.items()},
     }
     content = {"format": FORMAT, "version": VERSION, **_plain(plain)}
     if not isinstance(file, str | os.PathLike):
@@ -39,7 +49,7 @@ def save(result: Result, file: File) -> None:
 
 def _plain(value: Any) -> Any:
     if isinstance(value, dict):
-        return {_KEYS.get(key, key): _plain(entry) for key, entry in value.items()}
+        return {key: _plain(entry) for key, entry in value.items()}
     if isinstance(value, list | tuple):
         return type(value)(map(_plain, value))
     if isinstance(value, np.ndarray):
@@ -63,14 +73,13 @@ def load(file: File) -> Result:
         raise ValueError(
             f"{file} has format version {version}, but this release reads {VERSION}; upgrade alia-torch"
         )
-    state = {_FIELDS.get(key, key): value for key, value in content["state"].items()}
-    state["rule"] = Rule(**state["rule"])
-    state["stats"] = Stats(
-        **{_FIELDS.get(key, key): tensor.numpy() for key, tensor in state["stats"].items()}
+    saved = content["state"]
+    state = State(
+        rule=Rule(**saved["rule"]),
+        **{name: saved[key] for key, name in _STATE.items()},
+        **{name: saved["ledger"][key].numpy() for key, name in _ARRAYS.items()},
     )
-    content.update(
-        state=State(**state), history=History(**content["history"]), status=_statuses(content["status"])
-    )
+    content.update(state=state, history=History(**content["history"]), status=_statuses(content["status"]))
     return Result(**content)
 
 

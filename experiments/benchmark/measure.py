@@ -79,13 +79,14 @@ def unfinished(solve: Callable[..., Any], *arguments: Any, **options: Any) -> An
 
 
 def bare_iterations(
-    problem: alia.Problem, x0: Any, warm: int, count: int, backend: str
+    problem: alia.Problem, x0: Any, warm: int, count: int, backend: Any
 ) -> Callable[[], None]:
     """A function that runs `count` iterations with no check or restart, after `warm` ordinary ones."""
     with plain_modes(), np.errstate(all="ignore"):
-        solve = Solve(problem, alia.ALiA(tol=0, max_iter=warm + 1, backend=backend)._options, x0, None)
+        solve = Solve(problem, alia.ALiA(tol=0, max_iter=warm + 1, backend=backend), x0, None)
         while solve.iteration < warm:
-            solve._advance(10)
+            solve.step(10)
+            solve.check()
 
     def run() -> None:
         with plain_modes():

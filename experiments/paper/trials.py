@@ -8,7 +8,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -70,7 +70,7 @@ def _run_baseline(
     return []
 
 
-def _run_alia(subroutine: int, case: Case, ratio: float | None, observe: Observer) -> list[float]:
+def _run_alia(subroutine: Any, case: Case, ratio: float | None, observe: Observer) -> list[float]:
     solver = alia.ALiA(
         subroutine=subroutine,
         sigma="auto" if ratio is None else ratio,

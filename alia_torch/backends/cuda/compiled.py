@@ -17,7 +17,7 @@ from torch import Tensor, nn
 from alia_torch._internal.torch_private import compiler_errors
 from alia_torch.backends.cuda.resident import Advance, Resident, iterate_in_place
 from alia_torch.backends.cuda.trust import describe
-from alia_torch.backends.eager import Iterate
+from alia_torch.method.algorithm import Iterate
 from alia_torch.method.rule import Rule
 from alia_torch.operators import Diagonal, LinearOperator
 from alia_torch.operators.matrix import SparseMatrix

@@ -14,8 +14,6 @@ from alia_torch._internal.torch_private import copy_all, release_pool, watching
 
 Work = Callable[[], None]
 
-BLOCK = 10
-"""The iterations in a graph, which are those between two stopping checks."""
 # Recording and checking a graph cost about as much as launching this many blocks. Waiting that long first
 # means that short solves pay nothing, and no solve pays more than double.
 PATIENCE = 4

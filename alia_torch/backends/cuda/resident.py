@@ -9,9 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from alia_torch.backends.base import Backend, Snapshot
+from alia_torch.backends.base import CHECK_EVERY, Backend, Snapshot
 from alia_torch.backends.cuda import graph, trust
-from alia_torch.backends.eager import ON_TENSORS, Columns, Eager, Iterate, merge, step
+from alia_torch.backends.eager import ON_TENSORS, Eager, merge
+from alia_torch.method.algorithm import Columns, Iterate, step
 from alia_torch.method.rule import ACTIVE, Rule
 from alia_torch.problem.model import Array, Model
 
@@ -60,7 +61,7 @@ def iterate_in_place(model: Model, rule: Rule, advance: Advance, now: Iterate, s
 
 def tensors(iterate: Iterate) -> list[Tensor]:
     """The point first, then the rest."""
-    parts = iterate.primal, iterate.dual, iterate.slope, *iterate[3:]
+    parts = iterate.primal, iterate.dual, iterate.grad, *iterate[3:]
     return [tensor for part in parts for tensor in part if tensor is not None]
 
 
@@ -91,7 +92,7 @@ class OnDevice(Backend):
     def launch(self, iterations: int) -> None:
         """Iterate on `on_device` and the buffers."""
         block, point = partial(self.repeat, iterations), self.model.blocks + self.model.rows
-        if iterations == graph.BLOCK and self.model.shard.alone:
+        if iterations == CHECK_EVERY and self.model.shard.alone:
             self.replayer.run(block, self.rehearse, [*self.state(), self.on_device], point)
             if self.replayer.replay is not None and not self.name.endswith("+graph"):
                 self.name += "+graph"

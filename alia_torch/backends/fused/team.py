@@ -24,12 +24,11 @@ from alia_torch._internal.torch_private import EXTENSION_FILE
 from alia_torch.backends import jit
 from alia_torch.backends.fused.layout import Grid
 from alia_torch.backends.fused.pointers import FASTMATH, GridType
-from alia_torch.method import rule
 
 # Below this many entries for each thread, sharing the work saves nothing.
 LEAST_SHARE = 2**13
 
-_SOURCES = [*Path(__file__).parent.glob("*.py"), Path(rule.__file__)]
+_SOURCES = [*Path(__file__).parent.glob("*.py"), *jit.METHOD]
 _CALL = ctypes.CFUNCTYPE(None, ctypes.c_void_p, *[ctypes.c_int64] * 3)
 
 

@@ -3,9 +3,9 @@
 import numpy as np
 
 from alia_torch.backends.base import Backend
-from alia_torch.method.rule import ACTIVE, DIRECTION, ELAPSED, GAMMA, KHD_KHD, TRIAL, Rule
+from alia_torch.method.rule import DIRECTION, KHD_KHD, Rule
 from alia_torch.problem.model import Array, Model
-from alia_torch.solver.state import Stats, block_products, row_products, squared_residuals, weights
+from alia_torch.solver.state import State
 
 # A restart is due when the error has fallen to the first share of its value at the last one; or to the
 # second, and rises again; or when the period is the third share of the whole solve.
@@ -16,76 +16,75 @@ _BIAS = 1.4
 _LEAST_LOAD = 0.05
 
 
-def restart(backend: Backend, items: Array, to_mean: Array) -> None:
-    """Restart these items, with the weights and the trial step now in the scalars."""
-    scalars = backend.scalars
-    active = scalars[:, ACTIVE].copy()
-    scalars[:, ACTIVE] = items
+def restart(backend: Backend, state: State, items: Array, to_mean: Array) -> None:
+    """Restart these items, with the weights and the trial step now in the state."""
+    active = state.active.copy()
+    state.active[:] = items
     backend.restart(to_mean & items)
-    scalars[:, ACTIVE] = active
-    scalars[items, ELAPSED] = 0
+    state.active[:] = active
+    state.elapsed[items] = 0
 
 
-def consider(backend: Backend, stats: Stats, sigma_range: tuple[Array, Array]) -> None:
+def consider(backend: Backend, state: State, sigma_range: tuple[Array, Array]) -> None:
     """Restart the items whose error has fallen enough, or has not for long enough."""
-    scalars, rule = stats.scalars, backend.rule
-    weight = weights(scalars, rule)
-    direction = (row_products(scalars, rule, DIRECTION) / weight[:, rule.blocks :]).sum(1)
-    KHd = (block_products(scalars, rule, KHD_KHD) * weight[:, : rule.blocks]).sum(1)
-    active = (scalars[:, ACTIVE] > 0) & (scalars[:, ELAPSED] > 0)
-    stats.load += np.where(active & (direction > 0), scalars[:, GAMMA] ** 2 * KHd / direction, 0)
+    rule = state.rule
+    weight = state.weights
+    direction = (state.row_products(DIRECTION) / weight[:, rule.blocks :]).sum(1)
+    KHd = (state.block_products(KHD_KHD) * weight[:, : rule.blocks]).sum(1)
+    active = (state.active > 0) & (state.elapsed > 0)
+    state.load += np.where(active & (direction > 0), state.gamma**2 * KHd / direction, 0)
 
-    at_point = squared_residuals(scalars, rule)
+    at_point = state.squared_residuals()
     # The mean's residuals are the distance travelled over the time taken, and the mean lies about halfway.
-    at_mean = 4 * stats.deviations / (weight * scalars[:, ELAPSED, None]) ** 2
-    to_mean = ((weight * at_mean).sum(1) < (weight * at_point).sum(1)) & (stats.period > 0)
+    at_mean = 4 * state.deviations / (weight * state.elapsed[:, None]) ** 2
+    to_mean = ((weight * at_mean).sum(1) < (weight * at_point).sum(1)) & (state.period > 0)
     residuals = np.where(to_mean[:, None], at_mean, at_point)
     error = np.sqrt((weight * residuals).sum(1))
     due = active & (
-        (error <= _SUFFICIENT * stats.restart_error)
-        | ((error <= _NECESSARY * stats.restart_error) & (error > stats.previous_error))
-        | (stats.period >= _OVERDUE * stats.checks)
+        (error <= _SUFFICIENT * state.restart_error)
+        | ((error <= _NECESSARY * state.restart_error) & (error > state.previous_error))
+        | (state.period >= _OVERDUE * state.checks)
     )
-    stats.previous_error = np.where(active, error, stats.previous_error)
+    state.previous_error = np.where(active, error, state.previous_error)
     if not due.any():
         return
-    new = _balanced(backend.model, rule, stats)
-    new[:, rule.blocks :] *= _dual_factor(rule, stats, sigma_range)[:, None]
+    new = _balanced(backend.model, rule, state)
+    new[:, rule.blocks :] *= _dual_factor(rule, state, sigma_range)[:, None]
     weight[due] = new[due]
-    scalars[due, TRIAL] = scalars[due, GAMMA]
-    stats.restart_error[due] = stats.previous_error[due] = np.sqrt((weight * residuals).sum(1))[due]
-    stats.period[due] = stats.load[due] = 0
-    restart(backend, due, to_mean)
+    state.trial[due] = state.gamma[due]
+    state.restart_error[due] = state.previous_error[due] = np.sqrt((weight * residuals).sum(1))[due]
+    state.period[due] = state.load[due] = 0
+    restart(backend, state, due, to_mean)
 
 
-def _dual_factor(rule: Rule, stats: Stats, sigma_range: tuple[Array, Array]) -> Array:
+def _dual_factor(rule: Rule, state: State, sigma_range: tuple[Array, Array]) -> Array:
     """The change of σ that would have the primal and the dual travel equally far, each in its own metric."""
-    travel = stats.deviations / weights(stats.scalars, rule)
+    travel = state.deviations / state.weights
     ratio = travel[:, rule.blocks :].sum(1) / travel[:, : rule.blocks].sum(1)
     factor = np.where(np.isnan(ratio), 1, _BIAS * np.sqrt(ratio))
-    factor = np.maximum(factor, np.minimum(10, _LEAST_LOAD * stats.period / stats.load))
+    factor = np.maximum(factor, np.minimum(10, _LEAST_LOAD * state.period / state.load))
     least, most = sigma_range
     return np.clip(np.fmin(np.fmax(factor, least), most), 0.01, 100)
 
 
-def _balanced(model: Model, rule: Rule, stats: Stats) -> Array:
+def _balanced(model: Model, rule: Rule, state: State) -> Array:
     """The weights, moved halfway to a block preconditioner and keeping the ratio of primal to dual.
 
     If block j has travelled Rⱼ and row i's dual Uᵢ, that is Tⱼ = Rⱼ / ΣᵢUᵢ and Wᵢ = Uᵢ / ΣⱼRⱼ, with the sums
     over the rows and blocks that an operator links.
     """
-    weight, blocks = weights(stats.scalars, rule), rule.blocks
+    weight, blocks = state.weights, rule.blocks
     links = np.zeros((rule.rows, blocks))
     for i, j in model.maps:
         links[i, j] = 1
     if model.form.slack:
         links[:, rule.x_blocks :] = np.eye(rule.rows)
-    distance = np.sqrt(stats.deviations / stats.units)
+    distance = np.sqrt(state.deviations / state.units)
     # A block that stood still in this period may have far to go in the next.
     primal, dual = (np.maximum(d, d.max(1, keepdims=True) / 30) for d in np.split(distance, [blocks], 1))
-    target = np.concatenate([primal / (dual @ links), dual / (primal @ links.T)], 1) * stats.units
+    target = np.concatenate([primal / (dual @ links), dual / (primal @ links.T)], 1) * state.units
     change = np.nan_to_num(np.log(target / weight), nan=0, posinf=0, neginf=0)
-    travel = stats.deviations / weight
+    travel = state.deviations / weight
     for side in (slice(blocks), slice(blocks, None)):
         share = np.nan_to_num(travel[:, side] / travel[:, side].sum(1, keepdims=True))
         change[:, side] -= (share * change[:, side]).sum(1, keepdims=True)

@@ -32,7 +32,6 @@ from alia_torch.solver.modes import plain_modes, uncompiled
 from alia_torch.solver.options import default_tol
 from alia_torch.solver.report import warn
 from alia_torch.solver.result import Status
-from alia_torch.solver.state import steps
 
 _LEAST_LIMIT = 10_000
 # A system that takes longer than this is nearly singular. The error of the solution then outweighs that of
@@ -126,7 +125,7 @@ class _AdjointSystem:
         with torch.no_grad():
             found = probe(solve.model, z)
         units, step = found.units, 2 * found.step
-        own = np.exp(np.log(steps(solve.scalars, solve.rule) / units[:, :blocks]).mean(1))
+        own = np.exp(np.log(solve.state.steps / units[:, :blocks]).mean(1))
         # Rounding in a subgradient from the short step grows by the ratio of the two.
         step = np.minimum(
             np.maximum(step, own) if model.rows else step, own / torch.finfo(model.real).eps ** 0.5

@@ -17,8 +17,9 @@ import torch
 from torch import Tensor
 
 from alia_torch.backends.base import Snapshot
-from alia_torch.backends.eager import ON_TENSORS, Columns, Eager, Iterate, merge, step
+from alia_torch.backends.eager import ON_TENSORS, Eager, merge
 from alia_torch.method import rule as scalar
+from alia_torch.method.algorithm import Columns, Iterate, step
 from alia_torch.method.rule import (
     ACTIVE,
     DIRECTION,
@@ -175,7 +176,7 @@ class Recording(Eager):
                 for j, (a, b) in enumerate(zip(there, slopes, strict=True))
             ]
 
-        slopes = self.iterate.slope or model.gradient(z)
+        slopes = self.iterate.grad or model.gradient(z)
         squared = self.gain.improve(normal, rounds) if model.rows else np.zeros(model.items)
         half = self.curvature.improve(hessian, rounds) / 2 if model.smooth else 0
         bound = 1.6 / (half + np.sqrt(half**2 + 0.8 * (1 + 2 * self.rule.theta) * squared))

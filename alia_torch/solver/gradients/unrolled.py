@@ -58,7 +58,7 @@ class Unrolled(Solve):
         self.scalars[:, TRIAL] = on_grid(self.scalars[:, GAMMA], 1) if probed else self.scalars[:, GAMMA]
         everything = np.ones(model.items, dtype=bool)
         with np.errstate(all="ignore"):
-            restart(self.backend, everything, ~everything)
+            restart(self.backend, self.state, everything, ~everything)
 
     def _stop(self, items: Array, status: Status) -> None:
         if status is not Status.CONVERGED or self.iteration == self._last or not self.options.iterations:

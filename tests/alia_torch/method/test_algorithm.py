@@ -11,7 +11,7 @@ import torch
 import alia_torch as alia
 from alia_torch import operators as ops
 from alia_torch import prox
-from alia_torch.method.rule import largest_root
+from alia_torch.method.subroutines import largest_root
 
 PHI = (1 + math.sqrt(5)) / 2
 norm = np.linalg.norm
@@ -79,19 +79,19 @@ class Example:
             yield x, y, u, gamma
 
 
-def side(subroutine, sigma, gamma, eps, du, push, move, bend):
+def side(subroutine, sigma, gamma, eps, du, Adu, move, dgrad):
     """a², λ, μ and Γ."""
-    a2 = (norm(push) / norm(du)) ** 2
-    ell, big_l = (bend @ move / norm(move) ** 2, norm(bend) / norm(move)) if move.any() else (0, 0)
+    a2 = (norm(Adu) / norm(du)) ** 2
+    ell, big_l = (dgrad @ move / norm(move) ** 2, norm(dgrad) / norm(move)) if move.any() else (0, 0)
     delta = gamma**2 * big_l**2 - 2 * gamma * ell
     if subroutine == 1:
-        lam = push @ move / (norm(push) ** 2 / (16 * a2) + 4 * a2 * norm(move) ** 2)
+        lam = Adu @ move / (norm(Adu) ** 2 / (16 * a2) + 4 * a2 * norm(move) ** 2)
         radicand = (gamma * ell) ** 2 + (2 - 4 * eps) / 3 * (delta + 6 * sigma * a2 * gamma**2 * lam)
         below = gamma * ell + math.sqrt(radicand) if radicand >= 0 else 0
         return a2, lam, 0, (1 - 2 * eps) / 2 * gamma / below if below else math.inf
-    lam = push @ move / (norm(push) ** 2 / (8 * PHI * a2) + 2 * PHI * a2 * norm(move) ** 2)
-    forward = gamma * bend - move
-    mu = push @ forward / (gamma * norm(push) ** 2 / (2 * a2) + a2 / (2 * gamma) * norm(forward) ** 2)
+    lam = Adu @ move / (norm(Adu) ** 2 / (8 * PHI * a2) + 2 * PHI * a2 * norm(move) ** 2)
+    forward = gamma * dgrad - move
+    mu = Adu @ forward / (gamma * norm(Adu) ** 2 / (2 * a2) + a2 / (2 * gamma) * norm(forward) ** 2)
     cubic = sigma * a2 * mu * (delta + 1) / gamma**2
     roots = np.roots([cubic, 2 * PHI**2 * sigma * a2 * lam + delta / gamma**2, PHI * ell, eps - 0.5])
     return a2, lam, mu, min((r.real for r in roots if not r.imag and r.real > 0), default=math.inf)

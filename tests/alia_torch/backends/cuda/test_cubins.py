@@ -50,7 +50,7 @@ def test_every_kernel_compiles(build, monkeypatch, capability, dtype, subroutine
     monkeypatch.setattr(trust, "trusted", lambda *arguments: True)
     for name in names:
         with torch.no_grad():
-            options = alia.ALiA(backend="eager", subroutine=subroutine)._options
+            options = alia.ALiA(backend="eager", subroutine=subroutine)
             solve = Solve(build(name, dtype=dtype), options, None, None)
             if name == ("depth" if capability == 80 else "smooth"):
                 # As a rank with neighbours on both sides.

@@ -14,12 +14,12 @@ from torch.utils._pytree import tree_leaves
 import alia_torch as alia
 from alia_torch import backends, prox
 from alia_torch import operators as ops
-from alia_torch.backends.base import Snapshot
+from alia_torch.backends.base import CHECK_EVERY, Snapshot
 from alia_torch.backends.cuda import graph, resident, trust
 from alia_torch.problem.model import Model
 from alia_torch.solver.loop import Solve
 
-FIRST_REPLAY = graph.BLOCK * (graph.PATIENCE + 1)
+FIRST_REPLAY = CHECK_EVERY * (graph.PATIENCE + 1)
 
 
 class Tape(TorchDispatchMode):
@@ -162,9 +162,7 @@ def test_the_watcher_sees_what_needs_the_host(work, blocked):
 @pytest.mark.parametrize(("name", "where"), [("grey", "cuda"), ("depth", "cuda"), ("smooth", "meta")])
 def test_iterations_neither_mix_devices_nor_read_back(build, monkeypatch, name, where):
     # Autograd needs a real CUDA context, so the term that uses it runs on the meta device.
-    real = Solve(
-        build(name, dtype=torch.float32), alia.ALiA(backend="eager", subroutine=1)._options, None, None
-    )
+    real = Solve(build(name, dtype=torch.float32), alia.ALiA(backend="eager", subroutine=1), None, None)
     monkeypatch.setattr(resident, "current", nullcontext)
     monkeypatch.setattr(trust, "can_run", lambda device: False)
     with torch.no_grad(), FakeTensorMode() if where == "cuda" else nullcontext():
