@@ -22,7 +22,7 @@ from alia_torch._internal import atomic
 from alia_torch._internal.shard import ROWS, Shard
 from alia_torch.solver.loop import Progress
 
-VERSION = 1
+VERSION = 2  # version 1 differs only in the defaults of the commands that wrote it
 MOST_TIME = 0.1  # the share of a run that saving may take
 _LENGTH_BYTES = 8
 _MESSAGE_BYTES = 2**22
@@ -41,6 +41,15 @@ def fingerprint(command: str, arguments: dict[str, Any], shard: Shard) -> str:
     return digest.hexdigest()
 
 
+def has_first_defaults(path: Path, shard: Shard) -> bool:
+    """Whether a checkpoint of version 1 is to be resumed. It stays of that version when it is saved again."""
+    start = b""
+    if shard.first and path.is_file():
+        with path.open("rb") as file:
+            start = file.readline(100)
+    return shard.gather(start)[0].startswith(b"alia checkpoint 1 ")
+
+
 def release(result: Result) -> None:
     """Let go of the vectors of a loaded state, which the solver has taken up by its first check."""
     vars(result).update(vars(_with_vectors(lambda _: torch.empty(0), result)))
@@ -49,9 +58,9 @@ def release(result: Result) -> None:
 class Checkpoint:
     """All ranks call each method together."""
 
-    def __init__(self, path: Path, problem: str, interval: float, shard: Shard) -> None:
+    def __init__(self, path: Path, problem: str, interval: float, shard: Shard, first_defaults: bool) -> None:
         self.path, self.interval, self.shard = path, interval, shard
-        self.header = f"alia checkpoint {VERSION} {problem}\n".encode()
+        self.header = f"alia checkpoint {1 if first_defaults else VERSION} {problem}\n".encode()
         self.due = 0.0
 
     def load(self, height: int) -> Result | None:

@@ -37,6 +37,8 @@ class Job(ABC):
     source: Picture
     template: Picture
     bits: int | None = None
+    # Set before `arguments` if the checkpoint is from the first release, whose model it then keeps.
+    first_defaults = False
 
     def __init__(self, args: Namespace, shard: Shard) -> None:
         self.args, self.shard = args, shard

@@ -17,7 +17,7 @@ from alia_torch import ConvergenceWarning, Status, backends
 from alia_torch._internal import atomic
 from alia_torch._internal.shard import ROWS, Shard
 from alia_torch.cli import figure, ranks
-from alia_torch.cli.checkpoint import Checkpoint, fingerprint, release
+from alia_torch.cli.checkpoint import Checkpoint, fingerprint, has_first_defaults, release
 from alia_torch.cli.depth import Depth
 from alia_torch.cli.interruption import Interruption
 from alia_torch.cli.job import Job
@@ -55,12 +55,13 @@ def run(args: Namespace, shard: Shard) -> int:
     if shard.first:
         check_outputs(job)
     shard.require_same(input_shape=job.source.samples.shape, checkpoint=args.checkpoint is not None)
+    job.first_defaults = args.checkpoint is not None and has_first_defaults(args.checkpoint, shard)
     problem = job.arguments()
     shard.require_same(model={key: value for key, value in problem.items() if not isinstance(value, Tensor)})
     checkpoint = None
     if args.checkpoint is not None:
         mark = fingerprint(args.command, problem, shard)
-        checkpoint = Checkpoint(args.checkpoint, mark, args.checkpoint_every, shard)
+        checkpoint = Checkpoint(args.checkpoint, mark, args.checkpoint_every, shard, job.first_defaults)
     with Interruption(announce=shard.first) as interruption:
         start = time.perf_counter()
         result = solve(job, problem, checkpoint, interruption)
