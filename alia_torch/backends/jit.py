@@ -1,4 +1,4 @@
-"""Numba, set up the way every CPU kernel here uses it."""
+"""What the back ends' Numba kernels share."""
 
 import ctypes
 import zlib
@@ -12,22 +12,12 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
+from alia_torch._internal.numba_kernel import kernel
 from alia_torch.method import rule, subroutines
 from alia_torch.problem.model import Array
 
 METHOD = [Path(rule.__file__), Path(subroutines.__file__)]
 """The files of the step rule, which kernels include."""
-# Sums may be reordered so that they vectorise, but NaN and infinity keep their meaning.
-OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
-
-
-def kernel(function: Callable[..., Any], decorator: Any = numba.njit, **options: Any) -> Any:
-    """`function` compiled, and cached on disk if some folder can be written."""
-    options = OPTIONS | options
-    try:
-        return decorator(cache=True, **options)(function)
-    except RuntimeError:
-        return decorator(**options)(function)
 
 
 def watching(function: Callable[..., Any], files: Iterable[Path]) -> Callable[..., Any]:

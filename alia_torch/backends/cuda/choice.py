@@ -6,9 +6,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from alia_torch._internal import trust
 from alia_torch._internal.torch_private import under_transform
 from alia_torch.backends.base import Backend
-from alia_torch.backends.cuda import trust
 from alia_torch.backends.cuda.resident import Resident, current
 from alia_torch.method.rule import Rule
 from alia_torch.problem.model import Array, Model

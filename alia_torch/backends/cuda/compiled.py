@@ -15,8 +15,8 @@ import torch
 from torch import Tensor, nn
 
 from alia_torch._internal.torch_private import compiler_errors
+from alia_torch._internal.trust import describe
 from alia_torch.backends.cuda.resident import Advance, Resident, iterate_in_place
-from alia_torch.backends.cuda.trust import describe
 from alia_torch.method.algorithm import Iterate
 from alia_torch.method.rule import Rule
 from alia_torch.operators import Diagonal, LinearOperator

@@ -11,7 +11,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from alia_torch.backends.cuda import trust
+from alia_torch._internal import trust
 from alia_torch.prox.isotonic import fit_isotonic
 
 _TILE = 2048

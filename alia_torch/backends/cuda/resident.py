@@ -9,8 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from alia_torch._internal import trust
 from alia_torch.backends.base import CHECK_EVERY, Backend, Snapshot
-from alia_torch.backends.cuda import graph, trust
+from alia_torch.backends.cuda import graph
 from alia_torch.backends.eager import ON_TENSORS, Eager, merge
 from alia_torch.method.algorithm import Columns, Iterate, step
 from alia_torch.method.rule import ACTIVE, Rule

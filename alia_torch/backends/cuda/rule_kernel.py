@@ -14,7 +14,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from alia_torch.backends.cuda import trust
+from alia_torch._internal import trust
 from alia_torch.backends.eager import ON_TENSORS
 from alia_torch.method import rule as scalar
 from alia_torch.method.rule import Rule

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from alia_torch._internal import trust
 from alia_torch._internal.shard import ROWS, Shard
 from alia_torch.backends.base import Backend, Snapshot
-from alia_torch.backends.cuda import trust
 from alia_torch.backends.cuda.choice import with_kernel
 from alia_torch.backends.cuda.fused import Fused
 from alia_torch.backends.eager import Eager

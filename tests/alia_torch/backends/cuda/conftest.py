@@ -6,7 +6,7 @@ import torch
 import alia_torch as alia
 from alia_torch import operators as ops
 from alia_torch import prox
-from alia_torch.backends.cuda import trust
+from alia_torch._internal import trust
 from alia_torch.imaging.depth.lifted import LiftedLabelling
 
 

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import alia_torch as alia
-from alia_torch.backends.cuda import trust
+from alia_torch._internal import trust
 from alia_torch.problem.structure import recognise
 from alia_torch.solver.loop import Solve
 

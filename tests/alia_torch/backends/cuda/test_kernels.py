@@ -12,8 +12,8 @@ from scipy.optimize import isotonic_regression
 import alia_torch as alia
 from alia_torch import operators as ops
 from alia_torch import prox
+from alia_torch._internal import trust
 from alia_torch.backends import prepare_prox
-from alia_torch.backends.cuda import trust
 from alia_torch.imaging import depth_from_costs
 
 pytest.importorskip("triton")

@@ -14,8 +14,9 @@ from torch.utils._pytree import tree_leaves
 import alia_torch as alia
 from alia_torch import backends, prox
 from alia_torch import operators as ops
+from alia_torch._internal import trust
 from alia_torch.backends.base import CHECK_EVERY, Snapshot
-from alia_torch.backends.cuda import graph, resident, trust
+from alia_torch.backends.cuda import graph, resident
 from alia_torch.problem.model import Model
 from alia_torch.solver.loop import Solve
 
