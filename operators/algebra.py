@@ -2,7 +2,8 @@
 
 from torch import Tensor
 
-from .arguments import require_finite, store
+from .._internal.modules import store
+from .arguments import require_finite
 from .autodiff import Map
 from .base import LinearOperator
 
@@ -18,6 +19,7 @@ class Composition(LinearOperator):
             )
         super().__init__(inner.in_shape, outer.out_shape)
         self.outer, self.inner = outer, inner
+        self.unitary = outer.unitary and inner.unitary
         self.validate()
 
     def matvec(self, x: Tensor) -> Tensor:
@@ -70,6 +72,8 @@ class Scaled(LinearOperator):
         super().__init__(operator.in_shape, operator.out_shape)
         store(self, "scale", scale)
         self.operator = operator
+        # A tensor may be trained away from modulus 1.
+        self.unitary = operator.unitary and not isinstance(scale, Tensor) and abs(abs(scale) - 1) < 1e-15
         self.validate()
 
     @property
@@ -94,7 +98,7 @@ class Adjoint(LinearOperator):
 
     def __init__(self, operator: LinearOperator) -> None:
         super().__init__(operator.out_shape, operator.in_shape)
-        self.operator = operator
+        self.operator, self.unitary = operator, operator.unitary
 
     def matvec(self, x: Tensor) -> Tensor:
         return self.operator.rmatvec(x)

@@ -6,7 +6,7 @@ from numbers import Complex, Integral, Real
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from .._internal.torch_private import is_fake, stored_values
 
@@ -74,16 +74,6 @@ def _lists_a_gradient(value: Any) -> bool:
     if isinstance(value, list | tuple):
         return any(map(_lists_a_gradient, value))
     return isinstance(value, Tensor) and value.requires_grad
-
-
-def store(module: nn.Module, name: str, value: Tensor | complex) -> None:
-    """Numbers stay numbers, Parameters stay Parameters, and other tensors become buffers."""
-    if isinstance(value, nn.Parameter):
-        module.register_parameter(name, value)
-    elif isinstance(value, Tensor):
-        module.register_buffer(name, value)
-    else:
-        setattr(module, name, value)
 
 
 def as_scalar(value: Any) -> Tensor | complex | None:

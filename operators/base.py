@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from .._internal.torch_private import ComplexModule
-from .arguments import ShapeLike, as_scalar, as_shape, inexact, require_finite, require_shape
+from .arguments import Shape, ShapeLike, as_scalar, as_shape, inexact, require_finite, require_shape
 from .autodiff import Map, adjoint_by_autograd, apply_linear
 
 
@@ -21,6 +21,15 @@ class LinearOperator(ComplexModule):
 
     # Makes `array * K` and `array @ K` reach this class instead of looping over the array.
     __array_ufunc__ = None
+
+    unitary: bool = False
+    """Whether KᴴK = KKᴴ = I. It is not inherited, since a subclass may be another map."""
+    coupled_axes: Shape = ()
+    """The axes of the input, from the end, along which an entry is known to reach others."""
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        cls.unitary = vars(cls).get("unitary", False)
 
     def __init__(self, in_shape: ShapeLike, out_shape: ShapeLike) -> None:
         super().__init__()
@@ -38,7 +47,7 @@ class LinearOperator(ComplexModule):
     def prepare(self) -> tuple[Map, Map]:
         """`(matvec, rmatvec)` for one solve, valid until a parameter changes.
 
-        Work that depends on the parameters alone belongs here, so that no operator keeps a cache.
+        Work that depends on the parameters alone belongs here, where it cannot go stale.
         """
         return self.matvec, self.rmatvec
 

@@ -54,6 +54,13 @@ def check_adjoint(
                     f"{name} fails the adjoint test: <Kx, y> and <x, K.H y> differ by {worst:.2g} "
                     f"of their size, above tol={tol:.2g}. {cause}"
                 )
+        if operator.unitary:
+            _require_inverse(
+                shard, x, operator.rmatvec(image), tol, f"{name} is declared unitary, but K.H(K(x))"
+            )
+            _require_inverse(
+                shard, y, operator.matvec(back), tol, f"{name} is declared unitary, but K(K.H(x))"
+            )
     return worst
 
 
@@ -65,6 +72,14 @@ def _checked(apply: Map, x: Tensor, shape: tuple[int, ...], name: str, shard: Sh
         require_shape(out, shape, f"the output of {name}")
         require_finite(out, f"the output of {name}")
     return out
+
+
+def _require_inverse(shard: Shard, x: Tensor, again: Tensor, tol: float, claim: str) -> None:
+    error = float(shard.largest((again - x).abs().max()) / shard.largest(x.abs().max()))
+    if error > tol:
+        raise ValueError(
+            f"{claim} differs from x by {error:.2g} of its size. Correct its scale, or drop unitary=True"
+        )
 
 
 def _sum(shard: Shard, terms: Tensor) -> float:

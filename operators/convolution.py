@@ -8,7 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .arguments import Shape, ShapeLike, as_shape, as_tensor, one_of, store
+from .._internal.modules import store
+from .arguments import Shape, ShapeLike, as_shape, as_tensor, one_of
 from .autodiff import Map, per_dtype
 from .base import LinearOperator
 from .padding import fold, pad
@@ -52,6 +53,7 @@ class Convolution(LinearOperator):
         self.boundary = one_of(boundary, ("circular", "zero", "reflect", "replicate"), "boundary")
         # Along an axis where the kernel has one entry there is nothing to pad or to transform.
         self.dims = tuple(dim for dim in range(-ndim, 0) if kernel.shape[dim] > 1) or (-1,)
+        self.coupled_axes = self.dims
         self._taps = tuple(kernel.shape[dim] for dim in self.dims)
         self._sizes = tuple(sizes[dim] for dim in self.dims)
         if one_of(method, ("auto", "direct", "fft"), "method") == "auto":

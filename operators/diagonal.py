@@ -4,13 +4,16 @@ from typing import Any
 
 from torch import Tensor
 
-from .arguments import ShapeLike, as_shape, as_tensor, require_broadcast, store
+from .._internal.modules import store
+from .arguments import ShapeLike, as_shape, as_tensor, require_broadcast
 from .autodiff import Map
 from .base import LinearOperator
 
 
 class Identity(LinearOperator):
     """x ↦ x."""
+
+    unitary = True
 
     def __init__(self, shape: ShapeLike) -> None:
         sizes = as_shape(shape)
@@ -47,4 +50,5 @@ class Diagonal(LinearOperator):
         return self.weights.conj() * y
 
     def prepare(self) -> tuple[Map, Map]:
-        return self.weights.mul, self.weights.conj().resolve_conj().mul
+        weights, conjugates = self.weights, self.weights.conj().resolve_conj()
+        return lambda x: weights * x, lambda y: conjugates * y

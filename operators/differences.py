@@ -71,6 +71,7 @@ class FiniteDifference(FixedOperator):
         sizes = _own_shape(shape, self.shard)
         self.dims, self.spacing, self.boundary = _grid(sizes, dims, spacing, boundary)
         super().__init__(sizes, (len(self.dims), *sizes))
+        self.coupled_axes = self.dims
 
     def _far_edge(self, dim: int) -> tuple[str, bool]:
         """The boundary of this rank's own entries along `dim`, and whether other ranks' lie beyond them."""
@@ -144,6 +145,7 @@ class SymmetrizedGradient(FixedOperator):
         d = len(self.dims)
         pairs = [(i, j) for i in range(d) for j in range(i + 1, d)]
         super().__init__((d, *sizes), (d + len(pairs), *sizes))
+        self.coupled_axes = (-len(self.in_shape), *self.dims)
         entries = [(i, i, i, 1.0) for i in range(d)]
         for row, (i, j) in enumerate(pairs, start=d):
             entries += [(row, i, j, math.sqrt(0.5)), (row, j, i, math.sqrt(0.5))]
@@ -202,6 +204,7 @@ class LabelDifference(FixedOperator):
         if not sizes:
             raise ValueError("shape needs a first axis for the labels, as in (Q - 1, H, W)")
         super().__init__(sizes, (sizes[0] + 1, *sizes[1:]))
+        self.coupled_axes = (-len(sizes),)
 
     def _map(self, x: Tensor) -> Tensor:
         axis, inner = -len(self.in_shape), self.in_shape[0] - 1

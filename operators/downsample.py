@@ -31,7 +31,7 @@ class Downsample(LinearOperator):
                 )
             steps[dim] = int(step)
         super().__init__(sizes, [-(-size // step) for size, step in zip(sizes, steps, strict=True)])
-        self.average = average
+        self.average, self.coupled_axes = average, self.dims
         self._steps = tuple(steps)
 
     def _samples(self, x: Tensor) -> Tensor:

@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .arguments import Shape, ShapeLike, as_dims, as_shape, as_tensor, require_broadcast, store
+from .._internal.modules import store
+from .arguments import Shape, ShapeLike, as_dims, as_shape, as_tensor, require_broadcast
 from .autodiff import Map, per_dtype
 from .base import LinearOperator
 
@@ -23,10 +24,13 @@ class FFT(LinearOperator):
     With `centered`, the origins of both space and frequency are at index size // 2 instead of 0.
     """
 
+    unitary = True
+
     def __init__(self, shape: ShapeLike, dims: ShapeLike | None = None, centered: bool = False) -> None:
         sizes = as_shape(shape)
         super().__init__(sizes, sizes)
-        self.dims, self.centered = as_dims(dims, sizes), centered
+        self.dims = self.coupled_axes = as_dims(dims, sizes)
+        self.centered = centered
 
     def matvec(self, x: Tensor) -> Tensor:
         return _transform(torch.fft.fftn, x, self.dims, self.centered)
@@ -58,7 +62,8 @@ class MRI(LinearOperator):
         require_broadcast(mask, self.in_shape, "mask")
         store(self, "sensitivities", sensitivities)
         store(self, "mask", mask)
-        self.dims, self.centered = tuple(range(-ndim, 0)), centered
+        self.dims = self.coupled_axes = tuple(range(-ndim, 0))
+        self.centered = centered
         self.validate()
 
     def _per_coil(self, x: Tensor) -> Tensor:

@@ -18,6 +18,7 @@ def from_function(
     *,
     out_shape: ShapeLike | None = None,
     batched: bool = False,
+    unitary: bool = False,
     dtype: torch.dtype | None = None,
     device: torch.device | str | None = None,
 ) -> LinearOperator:
@@ -35,14 +36,17 @@ def from_function(
         raise ValueError(f"out_shape is {out_shape} but matvec gives shape {found}")
     real_only = out.is_complex() and not x.is_complex() and not _accepts(matvec, x.to(out.dtype))
     example = out.new_zeros((), dtype=torch.promote_types(x.dtype, out.dtype))
-    return FunctionOperator(
+    operator = FunctionOperator(
         matvec, rmatvec, sizes, found, batched, example.real if real_only else example, real_only
     )
+    operator.unitary = unitary
+    return operator
 
 
 class FunctionOperator(LinearOperator):
     """What `from_function` makes. `example` holds the least dtype and the device that the functions need."""
 
+    runs_users_code = True
     example: Tensor | None
 
     def __init__(

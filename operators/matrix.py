@@ -7,7 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .arguments import as_shape, as_tensor, has_values, require_finite, store
+from .._internal.modules import store
+from .arguments import Shape, as_shape, as_tensor, has_values, require_finite
 from .autodiff import Map, apply_linear, is_traced, per_dtype
 from .base import LinearOperator
 
@@ -46,7 +47,7 @@ class Matrix(LinearOperator):
         m, n = as_shape(matrix.shape[-2:], "the matrix's shape")
         trailing = () if columns is None else as_shape((columns,), "columns")
         super().__init__((n, *trailing), (m, *trailing))
-        self.columns = columns
+        self.columns, self.coupled_axes = columns, (-len(self.in_shape),)
         self._store(matrix)
         self.validate()
 
@@ -113,6 +114,9 @@ class SparseMatrix(Matrix):
         store(self, "indices", entries.indices().clone())
         store(self, "order", self.indices[1].argsort(stable=True))
         store(self, "transposed_indices", self.indices.flip(0)[:, self.order])
+        # The compressed forms outlast a call, so that a direct K(x) or K.H(y) need not make them again.
+        self._kept: dict[Any, tuple[Tensor, Tensor]] = {}
+        self.register_load_state_dict_post_hook(_forget)
 
     def _values(self) -> Tensor:
         return self.values if self.source is None else self.source.to_sparse_coo().coalesce().values()
@@ -136,15 +140,6 @@ class SparseMatrix(Matrix):
             self.indices, self.values, size, check_invariants=False, is_coalesced=True
         )
 
-    def _product(self, dtype: torch.dtype, adjoint: bool) -> Map:
-        values = self._values()
-        values = values.to(torch.promote_types(values.dtype, dtype))
-        size = self.out_shape[0], self.in_shape[0]
-        if adjoint:
-            transposed = values.index_select(0, self.order).conj().resolve_conj()
-            return _sparse_product(self.transposed_indices, transposed, size[::-1], self.columns)
-        return _sparse_product(self.indices, values, size, self.columns)
-
     def matvec(self, x: Tensor) -> Tensor:
         return self.prepare()[0](x)
 
@@ -152,46 +147,70 @@ class SparseMatrix(Matrix):
         return self.prepare()[1](y)
 
     def prepare(self) -> tuple[Map, Map]:
-        product = per_dtype(lambda dtype: self._product(dtype, adjoint=False))
-        adjoint_product = per_dtype(lambda dtype: self._product(dtype, adjoint=True))
+        products = per_dtype(partial(self._product, False)), per_dtype(partial(self._product, True))
 
-        def matvec(x: Tensor) -> Tensor:
-            return product(x.dtype)(x)
+        def apply(adjoint: bool, x: Tensor) -> Tensor:
+            return (self._product(adjoint, x.dtype) if is_traced() else products[adjoint](x.dtype))(x)
 
-        def rmatvec(y: Tensor) -> Tensor:
-            return adjoint_product(y.dtype)(y)
-
+        matvec, rmatvec = partial(apply, False), partial(apply, True)
         if self.source is not None:
             return matvec, rmatvec
         return partial(apply_linear, matvec, rmatvec), partial(apply_linear, rmatvec, matvec)
 
+    def _product(self, adjoint: bool, dtype: torch.dtype) -> Map:
+        values = self._values()
+        values = values.to(torch.promote_types(values.dtype, dtype))
+        size, axis = (self.out_shape[0], self.in_shape[0])[:: -1 if adjoint else 1], -len(self.in_shape)
+        # torch's sparse kernels are far faster, but cannot be traced and make dense gradients.
+        has_kernels = not is_traced() and has_values(values) and values.device.type in ("cpu", "cuda")
+        if not has_kernels or (values.requires_grad and torch.is_grad_enabled()):
+            rows, columns = self.indices.unbind()[:: -1 if adjoint else 1]
+            return partial(
+                _gather_and_add, rows, columns, values.conj() if adjoint else values, size[0], axis
+            )
+        values = self._transposed(values.detach()) if adjoint else values.detach()
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+            matrix = torch.sparse_csr_tensor(
+                *self._pattern(adjoint, size), values, size, check_invariants=False
+            )
+        return partial(_multiply_compressed, matrix, axis)
 
-def _sparse_product(indices: Tensor, values: Tensor, size: tuple[int, int], columns: int | None) -> Map:
-    """x ↦ Mx, from the entries of M sorted by row."""
-    axis = -2 if columns else -1
+    def _pattern(self, adjoint: bool, size: Shape) -> tuple[Tensor, Tensor]:
+        """Where each row starts, and the column of each entry."""
+        key = adjoint, self.indices.device
+        if key not in self._kept:
+            rows, columns = self.transposed_indices if adjoint else self.indices
+            kind = torch.int32 if max(len(rows), *size) < 2**31 else torch.int64
+            starts = torch.searchsorted(rows.contiguous(), torch.arange(size[0] + 1, device=rows.device))
+            self._kept[key] = starts.to(kind), columns.to(kind)
+        return self._kept[key]
 
-    def gather_and_add(x: Tensor) -> Tensor:
-        terms = x.movedim(axis, -1).index_select(-1, indices[1]) * values
-        return terms.new_zeros(*terms.shape[:-1], size[0]).index_add(-1, indices[0], terms).movedim(-1, axis)
+    def _transposed(self, values: Tensor) -> Tensor:
+        """The entries of Mᴴ. A CPU compares far faster than it gathers, but a GPU would have to wait."""
+        key = values.dtype, values.device
+        if key in self._kept and torch.equal(self._kept[key][0], values):
+            return self._kept[key][1]
+        transposed = values.index_select(0, self.order).conj().resolve_conj()
+        if values.is_cpu:
+            self._kept[key] = values.clone(), transposed
+        return transposed
 
-    # torch's sparse kernels are far faster, but cannot be traced and make dense gradients.
-    has_kernels = not is_traced() and has_values(values) and values.device.type in ("cpu", "cuda")
-    if not has_kernels or (values.requires_grad and torch.is_grad_enabled()):
-        return gather_and_add
-    index_type = torch.int32 if max(len(values), *size) < 2**31 else torch.int64
-    starts = torch.searchsorted(indices[0].contiguous(), torch.arange(size[0] + 1, device=values.device))
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
-        matrix = torch.sparse_csr_tensor(
-            starts.to(index_type), indices[1].to(index_type), values.detach(), size, check_invariants=False
-        )
 
-    def compressed(x: Tensor) -> Tensor:
-        x = x.to(values.dtype).resolve_conj()
-        if x.numel() == size[1]:
-            return matrix.mv(x.reshape(-1).contiguous()).view(*x.shape[:axis], size[0], *(1,) * (-axis - 1))
-        x = x.movedim(axis, 0)
-        out = matrix.mm(x.reshape(size[1], -1).contiguous())
-        return out.view(size[0], *x.shape[1:]).movedim(0, axis).contiguous()
+def _forget(operator: SparseMatrix, _: Any) -> None:
+    operator._kept = {}
 
-    return compressed
+
+def _gather_and_add(
+    rows: Tensor, columns: Tensor, values: Tensor, height: int, axis: int, x: Tensor
+) -> Tensor:
+    terms = x.movedim(axis, -1).index_select(-1, columns) * values
+    return terms.new_zeros(*terms.shape[:-1], height).index_add(-1, rows, terms).movedim(-1, axis)
+
+
+def _multiply_compressed(matrix: Tensor, axis: int, x: Tensor) -> Tensor:
+    (m, n), x = matrix.shape, x.to(matrix.dtype).resolve_conj()
+    if x.numel() == n:
+        return matrix.mv(x.reshape(-1).contiguous()).view(*x.shape[:axis], m, *(1,) * (-axis - 1))
+    x = x.movedim(axis, 0)
+    return matrix.mm(x.reshape(n, -1).contiguous()).view(m, *x.shape[1:]).movedim(0, axis).contiguous()

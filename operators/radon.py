@@ -8,7 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .arguments import ShapeLike, as_shape, as_tensor, store
+from .._internal.modules import store
+from .arguments import ShapeLike, as_shape, as_tensor
 from .base import FixedOperator
 
 # Angles are taken a few at a time, so that no temporary has many more samples than this.
@@ -24,6 +25,7 @@ class Radon(FixedOperator):
     enough detectors, one pixel apart, to see the corners.
     """
 
+    coupled_axes = (-2, -1)
     angles: Tensor
 
     def __init__(self, shape: ShapeLike, angles: Any = 180, detectors: int | None = None) -> None:

@@ -32,6 +32,7 @@ class Stack(LinearOperator):
         super().__init__(
             parts[0].in_shape, (sum(self._sizes),) if self._flat else (len(parts), *self._shapes[0])
         )
+        self.coupled_axes = tuple(range(-len(self.in_shape), 0)) if self._flat else ()
         self.operators = nn.ModuleList(parts)
         self.validate()
 

@@ -34,12 +34,14 @@ class Wavelet(FixedOperator):
     which keeps the transform orthogonal. By default there are as many levels as the filter fits.
     """
 
+    unitary = True
+
     def __init__(
         self, shape: ShapeLike, wavelet: str = "db4", levels: int | None = None, dims: ShapeLike | None = None
     ) -> None:
         sizes = as_shape(shape)
         super().__init__(sizes, sizes)
-        self.dims = as_dims(dims, sizes)
+        self.dims = self.coupled_axes = as_dims(dims, sizes)
         # Python numbers, which have full precision in any dtype and need no device.
         self._low, self._high = _filters(wavelet)
         if levels is None:

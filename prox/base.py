@@ -8,10 +8,12 @@ from typing import Any, NoReturn
 
 from torch import Tensor, nn
 
+from .._internal.modules import store
 from .._internal.torch_private import ComplexModule
 from ..operators import LinearOperator
-from ..operators.arguments import as_scalar, as_tensor, store
-from .arguments import Value, check_fits
+from ..operators.arguments import as_scalar, as_tensor
+from .arguments import Dim, Value, check_fits
+from .jacobian import LocalJacobian
 
 Prox = Callable[[Tensor, Value], Tensor]
 
@@ -35,6 +37,12 @@ class Function(ComplexModule):
     """Whether h confines x to a set, outside which it is infinite."""
     real_only: bool = False
     """Whether h rests on an order, which complex numbers lack."""
+    coupled_axes: Dim = ()
+    """The axes along which h is known to couple entries. None is all of them."""
+    supercoercive: bool = False
+    """Whether h outgrows every linear function, so that its conjugate is finite everywhere."""
+    absorbs_factor: bool = False
+    """Whether a · h is to be h with a times its `weight`, a class that the solver can still recognise."""
 
     def forward(self, x: Tensor) -> Tensor:
         raise NotImplementedError(f"{type(self).__name__} has no value; define forward(x) to give it one")
@@ -55,6 +63,13 @@ class Function(ComplexModule):
     def validate(self) -> None:
         """Raise if a parameter is out of range, as it may be after training."""
 
+    def _require_convex(self) -> None:
+        """Raise if the parameters make h nonconvex."""
+
+    def _jacobian(self, v: Tensor, step: Value) -> LocalJacobian | None:
+        """The Jacobian of the prox at a real v, if it has a closed form that is faster than autograd."""
+        return None
+
     def _conjugate_value(self, y: Tensor) -> Tensor:
         raise NotImplementedError(f"the conjugate of {type(self).__name__} has a prox but no known value")
 
@@ -65,10 +80,8 @@ class Function(ComplexModule):
     def _store(self, **arguments: Any) -> None:
         """Keep numbers as numbers, Parameters as Parameters and other arrays as buffers; then validate."""
         for name, value in arguments.items():
-            if value is None or isinstance(value, numbers.Complex):
-                setattr(self, name, as_scalar(value))
-            else:
-                store(self, name, as_tensor(value, name))
+            plain = value is None or isinstance(value, numbers.Complex)
+            store(self, name, as_scalar(value) if plain else as_tensor(value, name))
         self.validate()
 
     def _check_input(self, v: Tensor, step: Value = 1) -> None:

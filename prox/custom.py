@@ -9,6 +9,8 @@ from .base import Function, Prox
 
 
 class FromFunction(Function):
+    runs_users_code = True
+
     def __init__(self, prox: Prox, value: Callable[[Tensor], Tensor] | None) -> None:
         super().__init__()
         self.given_prox = prox

@@ -62,7 +62,7 @@ class Huber(Function):
 class ElasticNet(Function):
     """Σ l1 · |x| + l2/2 · |x|²."""
 
-    separable = True
+    separable = supercoercive = True
     l1: Value
     l2: Value
 

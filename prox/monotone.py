@@ -26,7 +26,7 @@ class Monotone(Function):
         axis = as_dim(dim)
         if not isinstance(axis, int):
             raise TypeError(f"dim must be a single axis, not {dim!r}")
-        self.dim = axis
+        self.dim = self.coupled_axes = axis
         self.decreasing = decreasing
         self._store(lower=lower, upper=upper)
 

@@ -13,11 +13,13 @@ from .arithmetic import (
     minus,
     needs_gradient,
     norm,
+    ratio,
     squared_modulus,
     times,
     within,
 )
 from .base import Function
+from .jacobian import LocalJacobian
 from .quadratic import center_term, tilt
 
 
@@ -57,7 +59,7 @@ def soft_threshold(v: Tensor, threshold: Value, center: Value | None = None) -> 
 class L1(Function):
     """Σ weight · |x − center|; with `nonnegative`, also the constraint x ≥ 0."""
 
-    separable = True
+    separable = absorbs_factor = True
     weight: Value
     center: Value | None
 
@@ -102,12 +104,13 @@ class L1(Function):
 class _GroupNorm(Function):
     """Σ weight · ‖x − center‖₂, with a norm for each group of entries along `dim`."""
 
+    absorbs_factor = True
     weight: Value
     center: Value | None
 
     def __init__(self, weight: Value, center: Value | None, dim: Dim) -> None:
         super().__init__()
-        self.dim = as_dim(dim)
+        self.dim = self.coupled_axes = as_dim(dim)
         self._store(weight=weight, center=center)
 
     def validate(self) -> None:
@@ -128,6 +131,22 @@ class _GroupNorm(Function):
         return shrink_groups(
             v, times(step, weight, v), center, group_axes(v, self.dim, weight=weight, step=step)
         )
+
+    @torch.no_grad()
+    def _jacobian(self, v: Tensor, step: Value) -> LocalJacobian:
+        """(1 − s)I + s·nnᵀ for a group that moves the share s < 1 of the way along −n, and 0 for the others.
+
+        Total variation spends its backward pass here, and autograd takes several times as long.
+        """
+        offset, axes = minus(v, self.center), group_axes(v, self.dim)
+        size, threshold = norm(offset, axes).requires_grad_(), times(step, self.weight, v)
+        with torch.enable_grad():
+            share = ball_factor(size, threshold)
+        # Rounding puts many groups exactly on the kink. They must be on the side where autograd has them,
+        # since it takes the weight's gradient.
+        (slope,) = torch.autograd.grad(share, size, torch.ones_like(share))
+        along = offset * ratio((-slope * size).sqrt(), size)
+        return LocalJacobian((1 - share).to(v.dtype), along.to(v.dtype), axes)
 
     def _conjugate_value(self, y: Tensor) -> Tensor:
         return indicator_value(within(self._norm(y), self.weight), y) + center_term(y, self.center)

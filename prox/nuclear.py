@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..operators.autodiff import is_traced
-from .arguments import Value, check_fits, check_nonnegative, group_axes
+from .arguments import Value, check_fits, check_nonnegative, group_axes, readable
 from .arithmetic import as_tensor, indicator_value, ratio, within
 from .base import Function
 from .isotonic import isotonic, pools
@@ -19,6 +19,7 @@ class Nuclear(Function):
     Weights that rise make the function nonconvex; the prox is a global minimiser for any order.
     """
 
+    absorbs_factor, coupled_axes = True, (-2, -1)
     weight: Value
 
     def __init__(self, weight: Value = 1.0) -> None:
@@ -60,10 +61,10 @@ class Nuclear(Function):
         x = _threshold_singular_values(finite, threshold) + flag
         return _FirstOrderOnly.apply(x, v, threshold) if x.requires_grad and not is_traced() else x
 
-    def _is_convex(self) -> bool:
-        return not (
-            isinstance(self.weight, Tensor) and _varies(self.weight) and (self.weight.diff() > 0).any()
-        )
+    def _require_convex(self) -> None:
+        weight = self.weight
+        if isinstance(weight, Tensor) and readable(weight) and _varies(weight) and (weight.diff() > 0).any():
+            raise ValueError("conjugate needs a convex function, but this Nuclear has weights that rise")
 
     def _conjugate_prox(self, v: Tensor, step: Value) -> Tensor:
         weights = self._weights(v, step)

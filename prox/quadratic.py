@@ -40,7 +40,7 @@ class Linear(Function):
 class SquaredL2(Function):
     """½ Σ weight · |x − center|²."""
 
-    separable = True
+    separable = supercoercive = absorbs_factor = True
     weight: Value
     center: Value | None
 

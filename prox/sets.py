@@ -51,12 +51,12 @@ def _project_simplex(v: Tensor, total: Value, axes: tuple[int, ...]) -> Tensor:
 class Simplex(Function):
     """The constraint x ≥ 0 and Σx = total, the sum running over `dim`."""
 
-    indicator = real_only = True
+    indicator = real_only = supercoercive = True
     total: Value
 
     def __init__(self, dim: Dim = -1, total: Value = 1.0) -> None:
         super().__init__()
-        self.dim = as_dim(dim)
+        self.dim = self.coupled_axes = as_dim(dim)
         self._store(total=total)
 
     def validate(self) -> None:
@@ -77,7 +77,7 @@ class Simplex(Function):
 class _Ball(Function):
     """The constraint ‖x − center‖ ≤ radius."""
 
-    indicator = True
+    indicator = supercoercive = True
     radius: Value
     center: Value | None
 
@@ -104,7 +104,7 @@ class _Ball(Function):
 class _GroupBall(_Ball):
     def __init__(self, radius: Value = 1.0, center: Value | None = None, dim: Dim = -1) -> None:
         super().__init__()
-        self.dim = as_dim(dim)
+        self.dim = self.coupled_axes = as_dim(dim)
         self._store(radius=radius, center=center)
 
     def _axes(self, x: Tensor, step: Value | None = None) -> tuple[int, ...]:

@@ -14,7 +14,8 @@ class SeparableSum(Function):
     def __init__(self, parts: list[Function], dim: int, shapes: list[tuple[int, ...]]) -> None:
         super().__init__()
         self.functions = nn.ModuleList(parts)
-        self.dim = dim
+        # A slice may lack `dim`, and its function then takes the axis in front for it.
+        self.dim, self.coupled_axes = dim, (dim - 1, dim)
         self._shapes = shapes
         self._sizes = [math.prod(shape) for shape in shapes]
         self.separable = all(part.separable for part in parts)

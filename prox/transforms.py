@@ -1,21 +1,17 @@
 """Functions made from another by a change of scale or origin, or by conjugation."""
 
-import copy
 import numbers
 
 import torch
 from torch import Tensor
 
-from .arguments import Value, check_finite, check_nonnegative, check_nonzero, readable
+from .._internal.modules import converted, is_ours, store
+from .arguments import Value, check_finite, check_nonnegative, check_nonzero
 from .arithmetic import as_tensor, modulus, times
 from .base import Function, Prox, check_function
 from .box import Box
-from .losses import ElasticNet
-from .norms import L1, L2, L21
-from .nuclear import Nuclear
 from .quadratic import Linear, SquaredL2, center_term, tilt
 from .rules import Sum
-from .sets import L1Ball, L2Ball, LinfBall, Simplex
 
 
 class _Transformed(Function):
@@ -114,11 +110,10 @@ def multiply(h: Function, factor: Value) -> Function:
     if isinstance(h, Sum):
         parts = [None if part is None else multiply(part, factor) for part in (h.core, h.quadratic, h.linear)]
         return Sum(*parts, box=h.box)  # type: ignore[arg-type, misc]
-    weight = getattr(h, "weight", None)
-    if type(h) in (L1, L2, L21, Nuclear, SquaredL2) and isinstance(weight * factor, float):  # type: ignore[operator]
-        # Keeping the class lets the solver recognise, say, 0.1 * L21() as total variation.
-        twin = copy.copy(h)
-        twin.weight = weight * factor  # type: ignore[operator]
+    weight = vars(h).get("weight")
+    if h.absorbs_factor and is_ours(h) and isinstance(weight, float) and isinstance(factor, float):
+        twin = converted(h)
+        store(twin, "weight", weight * factor)
         return twin
     if isinstance(h, Linear):
         return _LinearMultiple(h, factor=factor)
@@ -187,15 +182,12 @@ def scale_argument(h: Function, factor: Value) -> Function:
 class _Conjugate(_Transformed):
     def __init__(self, function: Function) -> None:
         super().__init__(function)
-        # A conjugate is finite everywhere only if the function outgrows every linear one.
-        self.indicator = not isinstance(
-            function, SquaredL2 | ElasticNet | L1Ball | L2Ball | LinfBall | Simplex
-        )
+        self.indicator = not function.supercoercive
 
     def validate(self) -> None:
         for part in self.function.modules():
-            if isinstance(part, Nuclear) and readable(part.weight) and not part._is_convex():
-                raise ValueError("conjugate needs a convex function, but this Nuclear has weights that rise")
+            if isinstance(part, Function):
+                part._require_convex()
 
     def _check_parameters(self, v: Tensor) -> None:
         self.function._check_parameters(v)

@@ -3,25 +3,15 @@
 from collections.abc import Callable
 from typing import Literal
 
-from alia_torch.backends import fused
 from alia_torch.backends.base import Backend
 from alia_torch.backends.cuda import choice
 from alia_torch.backends.eager import Eager
+from alia_torch.backends.isotonic import prepare_prox as prepare_prox
 from alia_torch.method.rule import Rule
 from alia_torch.problem.model import Array, Model
 from alia_torch.problem.structure import recognise
-from alia_torch.prox import Function
-from alia_torch.prox.base import Prox
 
 Name = Literal["auto", "eager", "numba", "fused", "triton", "compile"]
-
-
-def prepare_prox(function: Function, name: str) -> Prox:
-    """The prox of `function` for one solve on the back end of that name."""
-    prox = function.prepare()
-    if name in ("auto", "numba", "fused"):
-        prox = fused.with_kernel(function, prox)
-    return choice.with_kernel(function, prox, name)
 
 
 def select(model: Model, name: str) -> Callable[[Model, Rule, Array], Backend]:

@@ -1,7 +1,7 @@
 """Whether a problem means the same when each rank sees only its own rows.
 
-This package's operators and functions are judged by the axes that they act along. A user's own are trusted
-to keep to their rows, or to communicate.
+Operators and functions are judged by the `coupled_axes` that they declare. Those that declare none are
+trusted to keep to their rows, or to communicate.
 """
 
 from torch import nn
@@ -10,7 +10,6 @@ from alia_torch import operators as ops
 from alia_torch import prox
 from alia_torch._internal.shard import ROWS, Shard
 from alia_torch.problem.model import Model
-from alia_torch.prox.slices import SeparableSum
 
 
 def require_local(model: Model) -> None:
@@ -41,34 +40,14 @@ def _require_group(part: nn.Module, shard: Shard) -> None:
 
 
 def _operator_mixes_rows(operator: ops.LinearOperator) -> bool:
-    if isinstance(operator, ops.Matrix | ops.LabelDifference):
-        # These act along their first axis.
-        return len(operator.in_shape) == 2
-    if isinstance(operator, ops.Stack):
-        return operator.out_shape[1:] != operator.operators[0].out_shape or len(operator.in_shape) < 2
-    if not _is_ours(operator):
-        return False
     # A new axis in front of a single one would take the place of the rows.
-    displaces = len(operator.in_shape) == 1 < len(operator.out_shape)
-    return displaces or isinstance(operator, ops.Radon) or ROWS in getattr(operator, "dims", ())
+    return ROWS in operator.coupled_axes or len(operator.in_shape) == 1 < len(operator.out_shape)
 
 
 def _function_mixes_rows(function: prox.Function, ndim: int) -> bool:
-    if function.separable or not _is_ours(function):
-        return False
-    dim = getattr(function, "dim", ())
-    if isinstance(function, prox.Nuclear) or dim is None:
-        return True
-    axes = {axis % ndim - ndim for axis in ((dim,) if isinstance(dim, int) else dim)}
-    # Slices of the last axis have their rows elsewhere, where their functions cannot be judged.
-    return ROWS in axes or (isinstance(function, SeparableSum) and -1 in axes)
-
-
-def _is_ours(part: nn.Module) -> bool:
-    return any(
-        kind.__module__.startswith("alia_torch.") and kind not in (ops.LinearOperator, prox.Function)
-        for kind in type(part).__mro__
-    )
+    axes = function.coupled_axes
+    given = range(ndim) if axes is None else (axes,) if isinstance(axes, int) else axes
+    return not function.separable and any(axis % ndim == ROWS % ndim for axis in given)
 
 
 def _refusal(part: nn.Module) -> ValueError:

@@ -1,6 +1,5 @@
 """A problem as the back ends see it: lists of blocks, and the maps between them."""
 
-import copy
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -8,8 +7,9 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
+from alia_torch._internal.modules import converted
 from alia_torch._internal.shard import ROWS, Shard
 from alia_torch.operators import LinearOperator
 from alia_torch.operators.arguments import Shape
@@ -48,19 +48,7 @@ class Form:
             return self
         # The copies must lead back to the originals, in case the solution is differentiated.
         with torch.enable_grad():
-            return replace(self, functions=[converted(h, lambda t: t.to(device)) for h in self.functions])
-
-
-def converted(part: Any, convert: Callable[[Tensor], Tensor]) -> Any:
-    """A shallow copy of one of this package's modules, with each tensor converted. A user's stays as is."""
-    if isinstance(part, Tensor):
-        return convert(part)
-    if not (isinstance(part, nn.ModuleList) or type(part).__module__.startswith("alia_torch.")):
-        return part
-    twin = copy.copy(part)
-    for kind in "_parameters", "_buffers", "_modules":
-        vars(twin)[kind] = {name: converted(held, convert) for name, held in vars(part)[kind].items()}
-    return twin
+            return replace(self, functions=converted(self.functions, lambda t: t.to(device)))
 
 
 class Model:

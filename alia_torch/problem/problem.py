@@ -5,9 +5,10 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from alia_torch._internal.modules import store
 from alia_torch._internal.torch_private import ComplexModule
 from alia_torch.operators import LinearOperator
-from alia_torch.operators.arguments import Shape, as_tensor, require_finite, store
+from alia_torch.operators.arguments import Shape, as_tensor, require_finite
 from alia_torch.problem.model import Form
 from alia_torch.prox import Function
 from alia_torch.prox.base import Composed

@@ -43,7 +43,7 @@ def set_up(problem: Problem, options: Options, x0: Any, init: Result | None) -> 
         first = [] if x0 is None else start.as_blocks(x0, form.shapes[: form.x_blocks], tupled[0], "x0")
         device = start.find_device(problem, first, given[0].device if given else None)
         given = [block.to(device) for block in given] or first
-        model = Model(form.on(device), partial(backends.prepare_prox, name=options.backend), options.shard)
+        model = Model(form.on(device), partial(backends.prepare_prox, backend=options.backend), options.shard)
     start.require_alike(problem, model, options, given, init)
     primal = start.settle(problem, model, given, device)
     start.check_adjoints(model)

@@ -9,14 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from alia_torch._internal.modules import has_users_code
 from alia_torch._internal.shard import ROWS
-from alia_torch.operators import check_adjoint
+from alia_torch.operators import LinearOperator, check_adjoint
 from alia_torch.operators.arguments import Shape, as_tensor, require_broadcast, require_finite, require_shape
-from alia_torch.operators.foreign import NumPyOperator
-from alia_torch.operators.function import FunctionOperator
 from alia_torch.problem.locality import require_local
 from alia_torch.problem.model import Array, Blocks, Model
-from alia_torch.prox.custom import FromFunction
 from alia_torch.solver.options import Options
 
 _PER_RANK = ("group", "callback", "progress", "time_limit")
@@ -125,7 +123,7 @@ def settle(problem: nn.Module, model: Model, given: Blocks, device: torch.device
 
 def spared(model: Model, block: Tensor, index: int) -> Tensor:
     """`block`, or a copy if its prox is a user's, which may write to its argument."""
-    return block.clone() if has_users_prox(model, index) else block
+    return block.clone() if has_users_code(model.form.functions[index]) else block
 
 
 def _project(model: Model, block: Tensor, index: int) -> Tensor:
@@ -165,25 +163,15 @@ def _rows(model: Model, images: dict[tuple[int, int], Tensor]) -> Blocks:
 
 def check_adjoints(model: Model) -> None:
     """Run the dot test on each operator that has a part which this package did not write."""
-    for i, j in model.maps:
-        operator = model.form.operators[i][j]
-        assert operator is not None
-        if any(_is_foreign(part) for part in operator.modules()):
+    form = model.form
+    operators = [(form.operators[i][j], j) for i, j in model.maps]
+    for j, function in enumerate(form.functions):
+        # A prox may rest on the word of a unitary operator inside it.
+        parts = () if function is None else function.modules()
+        operators += [(part, j) for part in parts if isinstance(part, LinearOperator) and part.unitary]
+    for operator, j in operators:
+        if operator is not None and has_users_code(operator):
             check_adjoint(operator, dtype=model.dtypes[j], device=model.device, group=model.shard.group)
-
-
-def _is_foreign(part: nn.Module) -> bool:
-    ours = type(part).__module__.startswith("alia_torch.") or isinstance(part, nn.ModuleList)
-    return not ours or isinstance(part, FunctionOperator | NumPyOperator)
-
-
-def is_users(part: nn.Module) -> bool:
-    return _is_foreign(part) or isinstance(part, FromFunction)
-
-
-def has_users_prox(model: Model, index: int) -> bool:
-    function = model.form.functions[index]
-    return function is not None and any(map(is_users, function.modules()))
 
 
 def inside_domain(model: Model, z: Blocks, may_move: bool) -> Blocks:
@@ -219,7 +207,7 @@ def _require_independent(model: Model, z: Blocks) -> None:
         if function is None or function.separable:
             continue
         name = f"the prox of {type(getattr(function, 'core', function)).__name__}"
-        if has_users_prox(model, j):
+        if has_users_code(function):
             if _couples(model, lambda v, j=j: [model.prox(v[j].clone(), 1.0, j)], z, 1, 1):
                 raise _coupling_error(model, name)
             continue

@@ -188,3 +188,19 @@ def test_traces_as_one_graph(name):
     expected = K.H(K(x))
     assert_close(out, expected)
     assert_close(*(torch.autograd.grad(y.real.sum(), x) for y in (out, expected)))
+
+
+@every_operator
+def test_declared_properties_hold(name):
+    for shape in SHAPES:
+        K = OPERATORS[name](shape, random(torch.complex128))
+        matrix = dense(K, K.in_shape, torch.complex128)
+        if K.unitary:
+            assert_close((matrix.mH @ matrix, matrix @ matrix.mH), (torch.eye(len(matrix)).to(matrix),) * 2)
+        if name == "function" or any(K.children()):
+            continue
+        # KᴴK joins two entries only if they differ along coupled axes alone.
+        gram = (matrix.mH @ matrix).abs().reshape(K.in_shape * 2)
+        sources, targets = (gram > 1e-9).nonzero().tensor_split(2, dim=1)
+        joined = (sources != targets).any(0).nonzero().flatten() - len(K.in_shape)
+        assert set(joined.tolist()) <= set(K.coupled_axes)

@@ -1,3 +1,6 @@
+import pickle
+import re
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -5,6 +8,7 @@ import torch
 from torch.testing import assert_close
 
 from alia_torch import operators as ops
+from alia_torch._internal.torch_private import watching
 
 pytestmark = pytest.mark.filterwarnings("ignore:Sparse CS. tensor support is in beta")
 
@@ -65,3 +69,21 @@ def test_a_sparse_parameter_trains():
     K.matrix.data = torch.ones(3, 3).to_sparse()
     with pytest.raises(ValueError, match="pattern"):
         K.validate()
+
+
+def test_a_direct_sparse_product_builds_nothing_twice():
+    M, x, y = torch.randn(5, 4).relu(), torch.randn(4), torch.randn(5)
+    K, calls = ops.Matrix(M.to_sparse()), []
+    K(x), K.H(y)
+    with watching(lambda call, *_: calls.append(str(call))):
+        assert_close((K(x), K.H(y)), (M @ x, y @ M))
+    assert calls and not [call for call in calls if re.search("sort|index_select|gather|_to_copy", call)]
+
+
+def test_a_sparse_matrix_follows_a_loaded_pattern():
+    M, y = torch.eye(3).roll(1, 0) * torch.tensor([1.0, 2, 3]), torch.randn(3)
+    K = ops.Matrix(torch.diag(torch.tensor([3.0, 1, 2])).to_sparse())
+    K(y), K.H(y)
+    K.load_state_dict(ops.Matrix(M.to_sparse()).state_dict())
+    for twin in K, pickle.loads(pickle.dumps(K)):
+        assert_close((twin(y), twin.H(y)), (M @ y, y @ M))

@@ -1,27 +1,16 @@
-"""Which of the back ends here a problem gets, and the proxes that have a kernel."""
+"""Which of the back ends here a problem gets."""
 
 import math
 from collections.abc import Callable
 
-import torch
-from torch import Tensor
-
 from alia_torch._internal import trust
-from alia_torch._internal.torch_private import under_transform
 from alia_torch.backends.base import Backend
 from alia_torch.backends.cuda.resident import Resident, current
+from alia_torch.backends.isotonic import LONGEST_COLUMN
 from alia_torch.method.rule import Rule
 from alia_torch.problem.model import Array, Model
 from alia_torch.problem.structure import Depth, Variation, recognise
-from alia_torch.prox import Function, Monotone
-from alia_torch.prox.arguments import Value, group_axes
-from alia_torch.prox.arithmetic import clamp, keep_nonfinite
-from alia_torch.prox.base import Prox
-from alia_torch.prox.isotonic import fit_isotonic, isotonic
-from alia_torch.prox.rules import Sum
 
-# A column must fit in a program's registers, and the work grows with the square of its length.
-LONGEST_COLUMN = 512
 # Offsets inside an item have 32 bits, and a stencil looks up to one direction beyond the item.
 _MOST_ENTRIES = 2**30
 
@@ -70,35 +59,3 @@ def _can_sweep(model: Model, rule: Rule, structure: Variation | Depth) -> bool:
     with current(model.device):
         case = sweep_check.case(model, structure)
         return trust.trusted("the sweeps", case, lambda: sweep_check.check(model, rule, structure))
-
-
-def with_kernel(function: Function, plain: Prox, name: str) -> Prox:
-    """The prox of `function`: by a kernel if it has one that can run on its input, or else `plain`."""
-    order = function.core if type(function) is Sum else function
-    if type(order) is not Monotone or name not in ("auto", "triton"):
-        return plain
-
-    def project(v: Tensor, step: Value) -> Tensor:
-        (axis,) = group_axes(v, order.dim, step=step, lower=order.lower, upper=order.upper)
-        return keep_nonfinite(clamp(isotonic(v, axis, order.decreasing, fit), order.lower, order.upper), v)
-
-    fast = function._checked_on_failure(function._around(project) if isinstance(function, Sum) else project)
-    return lambda v, step: (fast if v.is_cuda or name == "triton" else plain)(v, step)
-
-
-def fit(v: Tensor, axis: int, decreasing: bool) -> Tensor:
-    """The forward pass of isotonic regression, by the kernel where that can be used."""
-
-    def check() -> None:
-        from alia_torch.backends.cuda import pava
-
-        pava.check(v, axis, decreasing)
-
-    fits = 1 < v.shape[axis] <= LONGEST_COLUMN and v.numel() and v.dtype in (torch.float32, torch.float64)
-    if fits and trust.can_run(v.device) and not under_transform():
-        with current(v.device):
-            if trust.trusted("isotonic regression", (v.shape, axis, decreasing, v.dtype, v.device), check):
-                from alia_torch.backends.cuda import pava
-
-                return pava.fit(v, axis, decreasing)
-    return fit_isotonic(v, axis, decreasing)

@@ -1,6 +1,5 @@
 """backend="compile": one whole iteration, with its step rule, through `torch.compile` as a single graph."""
 
-import copy
 import functools
 import warnings
 from collections.abc import Callable, Hashable
@@ -14,32 +13,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from alia_torch._internal.modules import converted
 from alia_torch._internal.torch_private import compiler_errors
 from alia_torch._internal.trust import describe
 from alia_torch.backends.cuda.resident import Advance, Resident, iterate_in_place
 from alia_torch.method.algorithm import Iterate
 from alia_torch.method.rule import Rule
-from alia_torch.operators import Diagonal, LinearOperator
-from alia_torch.operators.matrix import SparseMatrix
 from alia_torch.problem.model import Array, Model
-
-# The attributes of this package's functions and operators that may be a number or a tensor.
-_VALUES = (
-    "weight",
-    "center",
-    "coefficients",
-    "lower",
-    "upper",
-    "radius",
-    "total",
-    "delta",
-    "l1",
-    "l2",
-    "scale",
-    "factor",
-    "counts",
-)
-
 
 _advance: ContextVar[Advance] = ContextVar("advance")
 
@@ -92,31 +72,16 @@ def _kind(model: Model, rule: Rule) -> tuple[Any, ...]:
     return types, tuple(model.shapes), tuple(model.dtypes), model.device, rule[:4]
 
 
-def _traceable(part: Any, like: Tensor) -> Any:
-    """A shallow copy in which weights are tensors. A number is compiled in, so a new one would recompile."""
-    if isinstance(part, list):
-        return [_traceable(entry, like) for entry in part]
-    if not isinstance(part, nn.Module):
-        return like.new_tensor(part) if type(part) in (int, float) else part
-    twin: Any = copy.copy(part)
-    twin._modules = {name: _traceable(child, like) for name, child in part._modules.items()}
-    if type(part).__module__.startswith(("alia_torch.prox.", "alia_torch.operators.")):
-        vars(twin).update(
-            {name: _traceable(vars(part)[name], like) for name in _VALUES if name in vars(part)}
-        )
-    if isinstance(part, Diagonal | SparseMatrix):
-        # What these prepare, a tensor's bound method and a sparse tensor, cannot be traced.
-        twin.prepare = partial(LinearOperator.prepare, part)
-    return twin
-
-
 class Compiled(Resident):
     name = "compile"
 
     def __init__(self, model: Model, rule: Rule, scalars: Array) -> None:
         super().__init__(model, rule, scalars)
         names = "operators", "c", "functions"
-        parts = {name: _traceable(getattr(model.form, name), self.on_device) for name in names}
+        # A number is compiled in, so a new weight would recompile.
+        parts = {
+            name: converted(getattr(model.form, name), number=self.on_device.new_tensor) for name in names
+        }
         self.model = Model(replace(model.form, **parts))
         self.model.settle(model.batch, model.dtypes, model.device)
         # A prepared prox fills its caches at its first call, which would change what was compiled for.

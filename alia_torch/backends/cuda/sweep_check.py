@@ -9,14 +9,15 @@ import torch
 from torch import Tensor
 
 from alia_torch._internal import trust
+from alia_torch._internal.modules import converted
 from alia_torch._internal.shard import ROWS, Shard
 from alia_torch.backends.base import Backend, Snapshot
-from alia_torch.backends.cuda.choice import with_kernel
 from alia_torch.backends.cuda.fused import Fused
 from alia_torch.backends.eager import Eager
+from alia_torch.backends.isotonic import prepare_prox
 from alia_torch.method.rule import ACTIVE, GAMMA, HEADER, TRIAL, Rule
 from alia_torch.operators import FiniteDifference, LabelDifference
-from alia_torch.problem.model import Array, Blocks, Model, converted
+from alia_torch.problem.model import Array, Blocks, Model
 from alia_torch.problem.smooth import Smooth
 from alia_torch.problem.structure import Depth, Pointwise, Variation, recognise
 from alia_torch.prox import from_function
@@ -73,7 +74,7 @@ def sample(model: Model, structure: Variation | Depth) -> Model:
         shapes=[x_shape, y_shape],
         row_shapes=[y_shape],
     )
-    twin = Model(small, lambda h: with_kernel(h, h.prepare(), "triton"), gradient.shard)
+    twin = Model(small, lambda h: prepare_prox(h, "triton"), gradient.shard)
     twin.settle(model.batch, model.dtypes, model.device)
     return twin
 

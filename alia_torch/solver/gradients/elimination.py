@@ -11,7 +11,7 @@ from torch import Tensor
 from alia_torch.operators.autodiff import Map
 from alia_torch.problem.model import Array, Model
 from alia_torch.problem.structure import Variation, recognise
-from alia_torch.solver.gradients.linearization import LocalJacobian
+from alia_torch.prox.jacobian import LocalJacobian
 
 # Pixels times channels squared. The factors of a larger image take about a gigabyte or more.
 _MOST_FACTORED = 600_000

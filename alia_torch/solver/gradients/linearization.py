@@ -4,30 +4,14 @@ They are recorded during the forward pass: by the backward pass, a closure may r
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from alia_torch._internal.modules import is_ours
 from alia_torch.operators.autodiff import Map
 from alia_torch.problem.model import Blocks, Model
-from alia_torch.prox.arguments import group_axes
-from alia_torch.prox.arithmetic import ball_factor, minus, norm, ratio, times
-from alia_torch.prox.norms import L2, L21
-
-
-@dataclass(frozen=True)
-class LocalJacobian:
-    """diag(across) + along·alongᵀ for each group of entries along `axes`."""
-
-    across: Tensor
-    along: Tensor | None = None
-    axes: tuple[int, ...] = ()
-
-    def __call__(self, d: Tensor) -> Tensor:
-        if self.along is None:
-            return self.across * d
-        return (self.across * d).addcmul_(self.along, (self.along * d).sum(self.axes, keepdim=True))
+from alia_torch.prox.jacobian import LocalJacobian
 
 
 def forces(model: Model, z: Blocks, u: Blocks) -> Blocks:
@@ -47,30 +31,13 @@ def prox_jacobian(model: Model, v: Tensor, step: Tensor | float, block: int) -> 
     function = model.form.functions[block]
     if function is None:
         return lambda direction: direction
-    if isinstance(function, L2 | L21) and type(function) in (L2, L21) and not v.is_complex():
-        return _group_jacobian(function, v, step)
+    if is_ours(function) and not v.is_complex() and (closed := function._jacobian(v, step)) is not None:
+        return closed
     point = v.detach().requires_grad_()
     transposed = transposed_jacobian([model.prox(point.clone(), step, block)], [point])
     if function.separable and not v.is_complex():
         return LocalJacobian(transposed([torch.ones_like(v)])[0])
     return lambda direction: transposed([direction])[0]
-
-
-@torch.no_grad()
-def _group_jacobian(function: L2 | L21, v: Tensor, step: Tensor | float) -> LocalJacobian:
-    """(1 − s)I + s·nnᵀ for a group that moves the share s < 1 of the way along −n, and 0 for the others.
-
-    Total variation spends its backward pass here, and autograd takes several times as long.
-    """
-    offset, axes = minus(v, function.center), group_axes(v, function.dim)
-    size, threshold = norm(offset, axes).requires_grad_(), times(step, function.weight, v)
-    with torch.enable_grad():
-        share = ball_factor(size, threshold)
-    # Rounding puts many groups exactly on the kink. They must be on the side where autograd has them,
-    # since it takes the weight's gradient.
-    (slope,) = torch.autograd.grad(share, size, torch.ones_like(share))
-    along = offset * ratio((-slope * size).sqrt(), size)
-    return LocalJacobian((1 - share).to(v.dtype), along.to(v.dtype), axes)
 
 
 def transposed_jacobian(outputs: Blocks, inputs: Blocks) -> Callable[[Blocks], Blocks]:

@@ -1,6 +1,5 @@
 """Whether a solve has gradients to carry, and whether autograd can follow all of its parts."""
 
-import copy
 from collections.abc import Callable
 from dataclasses import replace
 from itertools import chain
@@ -10,12 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from alia_torch._internal.modules import converted, has_users_code
 from alia_torch.operators.autodiff import record
 from alia_torch.problem.model import Array, Blocks, Model
 from alia_torch.problem.smooth import Smooth
 from alia_torch.solver.gradients.linearization import transposed_jacobian
 from alia_torch.solver.loop import Solve
-from alia_torch.solver.start import has_users_prox, is_users
 
 _HALVES = (torch.bfloat16, torch.float16)
 
@@ -27,7 +26,7 @@ def needs_gradient(solve: Solve) -> bool:
         held = chain(part.parameters(recurse=False), part.buffers(recurse=False), vars(part).values())
         if any(isinstance(value, Tensor) and value.requires_grad for value in held):
             return True
-    if not solve.model.smooth and not any(map(is_users, parts)):
+    if not solve.model.smooth and not has_users_code(solve.problem):
         return False
     now = solve.backend.snapshot()
     with torch.enable_grad():
@@ -48,32 +47,22 @@ def _touch(model: Model, z: Blocks) -> Tensor:
 def recording_model(solve: Solve) -> Model:
     """The solve's model, prepared anew in the present grad mode and from plain torch calls."""
     old = solve.model
-    operators = [list(map(_widened, row)) for row in old.form.operators]
-    functions = list(map(_widened, old.form.functions))
+    operators, functions = converted([old.form.operators, old.form.functions], _widened)
     model = Model(replace(old.form, operators=operators, functions=functions))
     model.settle(old.batch, old.dtypes, old.device)
     return model
 
 
-def _widened(part: Any) -> Any:
-    """A tensor or a module with float32 for half precision, in which a sum over iterations would be lost."""
-    if isinstance(part, Tensor):
-        return part.float() if part.dtype in _HALVES else part
-    if part is None or is_users(part):
-        return part
-    if not any(v.dtype in _HALVES and v.requires_grad for v in chain(part.parameters(), part.buffers())):
-        return part
-    twin = copy.copy(part)
-    for kind in "_parameters", "_buffers", "_modules":
-        vars(twin)[kind] = {name: _widened(held) for name, held in vars(part)[kind].items()}
-    return twin
+def _widened(tensor: Tensor) -> Tensor:
+    """float32 for half precision, in which a gradient's sum over iterations would be lost."""
+    return tensor.float() if tensor.dtype in _HALVES and tensor.requires_grad else tensor
 
 
 def require_followed(model: Model, z: Blocks) -> None:
     """Raise if a user's prox or a smooth term's gradient hides from autograd how it depends on its input."""
     points = [v.detach().requires_grad_() for v in z]
     for j, function in enumerate(model.form.functions):
-        if has_users_prox(model, j):
+        if has_users_code(function):
             name = f"the prox of {type(function).__name__}"
             _require(name, lambda v, j=j: [model.prox(v[j].clone(), 1.0, j)], model, points)
     for term, blocks in model.smooth:
