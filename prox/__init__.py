@@ -12,6 +12,7 @@ from .quadratic import Linear, SquaredL2
 from .sets import L1Ball, L2Ball, LinfBall, Simplex
 from .slices import separable_sum
 from .transforms import conjugate, scale_argument, shift
+from .variation import total_variation
 
 __all__ = [
     "L1",
@@ -39,4 +40,5 @@ __all__ = [
     "scale_argument",
     "separable_sum",
     "shift",
+    "total_variation",
 ]
