@@ -1,6 +1,7 @@
 """Adjoints from autograd, and backward passes from adjoints."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import torch
@@ -23,22 +24,22 @@ class _LinearMap(torch.autograd.Function):
     """A constant linear map. Its backward pass is its adjoint, so it saves no tensor."""
 
     @staticmethod
-    def forward(ctx: Any, x: Tensor, apply: Map, adjoint: Map) -> Tensor:
+    def forward(ctx: Any, x: Tensor, apply: Map, adjoint: Map, known: Tensor | None) -> Tensor:
         ctx.maps, ctx.real = (apply, adjoint), not x.is_complex()
-        return apply(x)
+        return apply(x) if known is None else known.detach()
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None, None]:
         apply, adjoint = ctx.maps
         result = apply_linear(adjoint, apply, grad)
-        return result.real if ctx.real else result, None, None
+        return result.real if ctx.real else result, None, None, None
 
 
-def apply_linear(apply: Map, adjoint: Map, x: Tensor) -> Tensor:
-    """`apply(x)`, differentiable in x to any order even if `apply` works in place or outside torch."""
+def apply_linear(apply: Map, adjoint: Map, x: Tensor, known: Tensor | None = None) -> Tensor:
+    """`apply(x)`, unless it is `known`, differentiable to any order even if `apply` works outside torch."""
     if x.requires_grad and torch.is_grad_enabled() and not is_traced():
-        return _LinearMap.apply(x, apply, adjoint)
-    return apply(x)
+        return _LinearMap.apply(x, apply, adjoint, known)
+    return apply(x) if known is None else known
 
 
 def per_dtype(build: Callable[[torch.dtype], T]) -> Callable[[torch.dtype], T]:
@@ -80,6 +81,16 @@ def record(apply: Map, x: Tensor) -> Tensor:
         return apply(x)
 
 
+def following(apply: Map, x: Tensor) -> Tensor:
+    """`apply(x)`. If it refuses an x that autograd follows, as `numpy()` does, the result has no graph."""
+    try:
+        return apply(x)
+    except RuntimeError as error:
+        if not x.requires_grad or "numpy" not in str(error) or (out := apply(x.detach())).requires_grad:
+            raise
+        return out
+
+
 def _cotangent(y: Tensor, out: Tensor) -> Tensor:
     return (y if out.is_complex() else y.real).to(out.dtype)
 
@@ -97,7 +108,7 @@ def adjoint_by_autograd(
         create_graph = torch.is_grad_enabled()
         with torch.inference_mode(False), torch.enable_grad():
             x = torch.zeros(shape, dtype=dtype, device=y.device, requires_grad=True)
-            out = record(apply, x)
+            out = record(partial(following, apply), x)
             if out.shape == y.shape:
                 return _pull_back(out, x, _ordinary(y), create_graph)
     if out.shape != torch.broadcast_shapes(out.shape, y.shape):

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from .arguments import Shape, ShapeLike, as_shape, require_finite
-from .autodiff import Map, adjoint_by_autograd, apply_linear
+from .autodiff import Map, adjoint_by_autograd, apply_linear, following
 from .base import LinearOperator
 
 
@@ -79,7 +79,7 @@ class FunctionOperator(LinearOperator):
 
     def _each(self, function: Map, in_shape: Shape, out_shape: Shape, x: Tensor) -> Tensor:
         batch = x.shape[: x.ndim - len(in_shape)]
-        items = self._cast(x).reshape(math.prod(batch), *in_shape)
+        items = self._cast(x).resolve_conj().resolve_neg().reshape(math.prod(batch), *in_shape)
         if self.batched:
             out = function(items)
         else:
@@ -115,12 +115,8 @@ class FunctionOperator(LinearOperator):
 
 def _keep_gradient(apply: Map, adjoint: Map, x: Tensor) -> Tensor:
     """Autograd also reaches the tensors that `apply` closes over, so the adjoint is the second choice."""
-    out = apply(x)
-    return (
-        apply_linear(apply, adjoint, x)
-        if x.requires_grad and torch.is_grad_enabled() and not out.requires_grad
-        else out
-    )
+    out = following(apply, x)
+    return out if out.requires_grad else apply_linear(apply, adjoint, x, out)
 
 
 def _accepts(function: Map, x: Tensor) -> bool:

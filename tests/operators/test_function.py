@@ -5,6 +5,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
+import alia_torch as alia
 from alia_torch import operators as ops
 
 
@@ -102,3 +103,28 @@ def test_check_adjoint_leaves_the_global_generator_and_ignores_autocast():
     assert mismatch == ops.check_adjoint(K)
     assert torch.equal(torch.get_rng_state(), state)
     assert ops.check_adjoint(0 * K) == 0
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+def test_a_numpy_function_inside_a_callable(dtype):
+    M, y = torch.randn(6, 3, dtype=dtype), torch.randn(6, dtype=dtype, requires_grad=True)
+    A = M.numpy()
+    K = ops.from_function(
+        lambda x: torch.from_numpy(A @ x.numpy()), 3, lambda v: torch.from_numpy(A.conj().T @ v.numpy())
+    )
+    terms = [lambda x: ((K(x) - y).conj() * (K(x) - y)).real.sum()]
+    x, expected = (
+        alia.minimize(terms, torch.zeros(3, dtype=dtype), tol=1e-9, backend="eager").x,
+        M.pinverse() @ y,
+    )
+    assert_close(x, expected, atol=1e-6, rtol=0)
+    assert_close(*(torch.autograd.grad(v.real.sum(), y) for v in (x, expected)), atol=1e-5, rtol=0)
+
+
+def test_a_numpy_function_needs_its_adjoint_and_cannot_hide_a_gradient():
+    with pytest.raises(ValueError, match="give rmatvec"):
+        ops.from_function(lambda x: torch.from_numpy(2 * x.numpy()), 3).H(torch.ones(3))
+    weight = torch.ones(3, requires_grad=True)
+    K = ops.from_function(lambda x: weight * torch.from_numpy(x.numpy()), 3, lambda y: weight * y)
+    with pytest.raises(RuntimeError, match="numpy"):
+        K(torch.ones(3, requires_grad=True))
