@@ -1,15 +1,13 @@
 """What a solve tells its user: the progress bar, and the warning when it has not converged."""
 
-import inspect
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 
+from alia_torch._internal import caller
 from alia_torch.solver.loop import Progress, Solve
 from alia_torch.solver.result import ConvergenceWarning, Status
 
@@ -60,9 +58,4 @@ def warn_unless_converged(solve: Solve) -> None:
 
 
 def warn(message: str) -> None:
-    """Warn at the first line that belongs neither to this package nor to torch."""
-    inner = tuple(str(Path(file).parents[depth]) for file, depth in ((__file__, 1), (torch.__file__, 0)))
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_back is not None and frame.f_code.co_filename.startswith(inner):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, ConvergenceWarning, stacklevel=level)
+    caller.warn(message, ConvergenceWarning)

@@ -15,6 +15,7 @@ from alia_torch.operators import LinearOperator, check_adjoint
 from alia_torch.operators.arguments import Shape, as_tensor, require_broadcast, require_finite, require_shape
 from alia_torch.problem.locality import require_local
 from alia_torch.problem.model import Array, Blocks, Model
+from alia_torch.problem.slips import warn_of_slips
 from alia_torch.solver.options import Options
 
 _PER_RANK = ("group", "callback", "progress", "time_limit")
@@ -118,6 +119,7 @@ def settle(problem: nn.Module, model: Model, given: Blocks, device: torch.device
     model.settle(batch, [torch.promote_types(t.dtype, real) for t in parts], device)
     with model.shard.together():
         require_local(model)
+    warn_of_slips(model)
     return [model.conform(block, j) for j, block in enumerate(z)]
 
 

@@ -239,6 +239,7 @@ def test_a_subclass_as_the_data_term_keeps_its_own_prox():
         lambda: alia.Problem(ops.FiniteDifference((5, 6)), c=rand(2, 5, 6), g1=prox.L1()),
     ],
 )
+@pytest.mark.filterwarnings("ignore:ALiA was given L21")
 def test_other_problems_are_left_to_the_general_back_end(make):
     problem = make()
     assert alia.ALiA(tol=0, max_iter=0)(problem).backend == "numba"
