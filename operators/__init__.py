@@ -10,7 +10,7 @@ from .foreign import wrap
 from .fourier import FFT, MRI
 from .function import from_function
 from .matrix import Matrix
-from .radon import Radon
+from .radon import FanBeam, Radon
 from .stack import Stack
 from .wavelet import Wavelet
 
@@ -20,6 +20,7 @@ __all__ = [
     "Convolution",
     "Diagonal",
     "Downsample",
+    "FanBeam",
     "FiniteDifference",
     "Identity",
     "LabelDifference",

@@ -61,6 +61,7 @@ OPERATORS = {
     "average": lambda shape, new: ops.Downsample(shape, shape[1], dims=1, average=True),
     "wavelet": lambda shape, new: ops.Wavelet(shape, "db2", levels=2),
     "radon": lambda shape, new: ops.Radon(shape, 100 * new(4).real),
+    "fan": lambda shape, new: ops.FanBeam(shape, 12, 5, 100 * new(3).real),
     **{
         f"{kind.__name__} {boundary}": lambda shape, new, kind=kind, boundary=boundary: kind(
             shape, spacing=(0.5, 1), boundary=boundary

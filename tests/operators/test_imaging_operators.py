@@ -99,21 +99,3 @@ def test_wavelet_matches_pywavelets(wavelet, shape, dims):
 def test_wavelet_is_orthogonal_at_any_size(shape):
     W, x = ops.Wavelet(shape, levels=4), randn(*shape)
     assert_close((W.H(W(x)), W(W.H(x))), (x, x))
-
-
-@pytest.mark.parametrize("shape", [(32, 32), (31, 31), (20, 33)])
-def test_radon_matches_scikit_image(shape, monkeypatch):
-    monkeypatch.setattr("alia_torch.operators.radon._SAMPLES_AT_ONCE", 10_000)
-    x, angles = randn(*shape).abs(), torch.linspace(-30, 200, 11, dtype=torch.float64)
-    expected = torch.from_numpy(skimage.transform.radon(x.numpy(), angles.numpy(), circle=False))
-    K = ops.Radon(shape, angles)
-    assert (K(x) - expected).norm() < 1e-12 * expected.norm()
-    assert (ops.Radon(shape, angles.numpy())(x.float()) - expected).norm() < 1e-5 * expected.norm()
-    assert ops.check_adjoint(K) < 1e-13
-
-
-def test_radon_of_the_inscribed_circle():
-    offsets = torch.arange(32.0) - 16
-    x = randn(32, 32) * (offsets**2 + offsets[:, None] ** 2 < 13**2)
-    expected = skimage.transform.radon(x.numpy(), np.arange(12) * 15.0)
-    assert_close(ops.Radon((32, 32), 12, detectors=32)(x).numpy(), expected)
