@@ -38,7 +38,7 @@ class Restoration(Job):
             )
 
     def check(self) -> None:
-        if check_format(self.output, self.template, self.bits) <= 16 and self.source.white is None:
+        if check_format(self.output, self.template, self.bits)[1] and self.source.white is None:
             # Noise may cross the range a little; an image in other units would be wiped out.
             values = self.source.samples[np.isfinite(self.source.samples)]
             if np.count_nonzero((values < -0.25) | (values > 1.25)) > values.size / 4:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -57,7 +57,7 @@ def write_mat(file: BinaryIO, array: np.ndarray) -> None:
     scipy.io.savemat(file, {"image": array})
 
 
-def choose(variables: Mapping[str, np.ndarray], name: str | None, filename: str, fits: Fits) -> np.ndarray:
+def choose(variables: Mapping[str, Any], name: str | None, filename: str, fits: Fits) -> Any:
     """The variable `name`, or else the only one that suits best: one that `fits`, a matrix, a vector."""
     if name is not None and name in variables:
         return variables[name]
@@ -83,7 +83,13 @@ def _read_hdf5_mat(path: Path) -> dict[str, np.ndarray]:
         kinds = {name: np.bytes_(file[name].attrs.get("MATLAB_class", b"")).decode() for name in file}
         names = [n for n in file if isinstance(file[n], h5py.Dataset) and kinds[n] in _MATLAB_NUMBERS]
         memory.require_to_decode(sum(file[name].nbytes for name in names))
-        return {n: (file[n][()] != 0 if kinds[n] == "logical" else file[n][()]).T for n in names}
+        stored = {name: file[name][()].T for name in names}
+    for name, array in stored.items():
+        if kinds[name] == "logical":
+            stored[name] = array != 0
+        elif array.dtype.names == ("real", "imag"):
+            stored[name] = array["real"] + 1j * array["imag"]
+    return stored
 
 
 def _matlab_type(kind: str) -> np.dtype:

@@ -5,11 +5,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from alia_torch.files.picture import Picture
-from alia_torch.files.reading import Contents, FileName, naming
+from alia_torch.files.contents import Contents
+from alia_torch.files.picture import HUGE, Picture
+from alia_torch.files.reading import FileName, naming
 
+# The whole name, but for a unit or a word such as "number": channel_sand and band iron are materials.
 _BAND_AXIS = re.compile(
-    r"(wave ?(length|number)s?|wvl|wl|lambda|λ|nm|[uμ]m|microns?|bands?|channels?|freq(uency)?)(?![a-z])",
+    r"wave[ _]?(length|number).*|(wvl|wl|lambda|λ|nm|[uμ]m|microns?|bands?|channels?|freq(uency)?)([\W_]*"
+    r"(\(.*\)|in|no|nr|num(ber)?|id|index|cent(er|re)|microns?|[nuμ]m|cm-1|[kmgt]?hz|wavelength))*[\W_]*",
     re.IGNORECASE,
 )
 
@@ -19,20 +22,18 @@ def as_planes(contents: Contents, file: FileName, axes: str | None, counts: Sequ
     picture, shape = contents.picture, contents.array.shape
     with naming(file):
         if picture is not None and axes is None:
-            planes = picture.samples
             # Libraries save four planes as colour with alpha.
-            if picture.alpha is not None:
-                planes = np.concatenate([planes, picture.alpha * (picture.white or 1)])
-            if planes.ndim == 4 and len(planes) > 1:
+            planes = picture.with_alpha_as_channel().samples
+            if sum(size > 1 for size in planes.shape[:-2]) > 1:
                 raise ValueError("it is a stack of colour images; save one plane a page")
-            return Picture.of(planes.reshape(-1, *planes.shape[-2:]), "DHW")
+            return Picture.of(planes.reshape(-1, *planes.shape[-2:]), "DHW", contents.metadata)
         if len(shape) != 3:
             raise ValueError(f"its shape is {shape}, but it must have three axes")
         first, last = shape[0] in counts, shape[-1] in counts
         if axes is None and first and last:
             raise ValueError(f"its shape, {shape}, does not show where the bands are; give --axes DHW or HWD")
         axes = axes or ("DHW" if first else "HWD" if last else contents.stack_axes)
-        return Picture.of(contents.array, axes.replace("C", "D"))
+        return Picture.of(contents.array, axes.replace("C", "D"), contents.metadata)
 
 
 def as_scene(matrix: np.ndarray, height: int, width: int, file: FileName) -> Picture:
@@ -62,7 +63,7 @@ def as_spectra(
         if columns is not None and max(columns) > count:
             raise ValueError(f"it has {count} spectra, but --materials asks for number {max(columns)}")
         if columns is None:
-            columns = [n + 1 for n in range(count) if not (names and _BAND_AXIS.match(names[n]))]
+            columns = [n + 1 for n in range(count) if not (names and _BAND_AXIS.fullmatch(names[n]))]
             if not columns:
                 raise ValueError("all its columns are named as wavelengths; choose spectra with --materials")
             if len(columns) == count and _starts_with_wavelengths(values):
@@ -81,7 +82,7 @@ def _starts_with_wavelengths(values: np.ndarray) -> bool:
     """
     if values.shape[1] < 2 or len(values) < 5:
         return False
-    first, rest = values[:, 0].astype(float), values[:, 1:]
+    first, rest = values[:, 0].astype(float), np.where(np.abs(values[:, 1:]) < HUGE, values[:, 1:], 0)
     steps = np.diff(first)
     usual = np.median(steps)
     even = usual != 0 and np.mean(np.abs(steps - usual) <= 0.25 * abs(usual)) >= 0.9

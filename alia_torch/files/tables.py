@@ -43,8 +43,9 @@ class _Row(NamedTuple):
     cells: list[str]
 
 
-def parse(data: bytes) -> Table:
-    text = unicodedata.normalize("NFKC", _decode(data)).translate(_TYPOGRAPHY)
+def parse(data: bytes, gaps: bool = False) -> Table:
+    """With `gaps`, a cell that says that its value is missing, such as NaN or #N/A, is NaN."""
+    text = unicodedata.normalize("NFKC", decode(data)).translate(_TYPOGRAPHY)
     lines = {number: _COMMENT.sub("", line) for number, line in enumerate(re.split(r"\r*\n|\r", text), 1)}
     lines = {number: line for number, line in lines.items() if line.strip(' \t,;|"')}
     delimiter = _delimiter(list(lines.values()))
@@ -73,7 +74,7 @@ def parse(data: bytes) -> Table:
         labels = [row.cells[wordy[0]] for row in body]
         used = [index for index in used if index not in wordy]
     body = [_Row(row.line, [row.cells[index] for index in used]) for row in body]
-    _refuse_bad_cells(body)
+    _refuse_bad_cells(body, gaps)
     _refuse_unclear_marks(body, delimiter)
     if header is None:
         _refuse_unclear_layout(body, delimiter, lines)
@@ -81,7 +82,7 @@ def parse(data: bytes) -> Table:
     return Table(values, header and [header[index] for index in used], labels)
 
 
-def _decode(data: bytes) -> str:
+def decode(data: bytes) -> str:
     encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), "utf-8")
     if encoding == "utf-8" and data.count(0) > len(data) / 3:
         encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
@@ -91,7 +92,10 @@ def _decode(data: bytes) -> str:
         # Digits are the same in every code page, so a wrong guess can only misspell a name.
         text = data.decode("cp1252", errors="replace")
     if re.search(r"[\0-\x08]", text):
-        raise ValueError("it is neither text nor PNG, JPEG, TIFF, PGM, PFM, .npy, .npz or .mat")
+        raise ValueError(
+            "it is neither text nor PNG, JPEG, TIFF, PGM, PFM, NIfTI, MRC, DICOM, HDF5, .npy, .npz or .mat, "
+            "and has no ENVI header beside it"
+        )
     return text
 
 
@@ -107,6 +111,7 @@ def _delimiter(lines: list[str]) -> str:
 
 def _is_clean(cells: list[str]) -> bool:
     """Whether the cells are numbers, perhaps after a name."""
+    cells = [cell for cell in cells if not _MISSING.fullmatch(cell)]
     named = len(cells) > 1 and re.fullmatch(r"[^\W\d][^;\t|]*", cells[0])
     return bool(cells) and all(map(_NUMBER.fullmatch, cells[1:] if named else cells))
 
@@ -156,12 +161,12 @@ def _is_label_column(body: list[_Row], column: int, header: list[str] | None) ->
     return all(re.match(r"[^\W\d]", cell) and not _MISSING.fullmatch(cell) for cell in cells)
 
 
-def _refuse_bad_cells(body: list[_Row]) -> None:
+def _refuse_bad_cells(body: list[_Row], gaps: bool = False) -> None:
     for row in body:
         for cell in row.cells:
             if not cell:
                 raise ValueError(f"line {row.line} has an empty cell; fill it in")
-            if not _NUMBER.fullmatch(cell):
+            if not _NUMBER.fullmatch(cell) and not (gaps and _MISSING.fullmatch(cell)):
                 raise ValueError(
                     f"line {row.line} has {cell[:40]!r}, which is not a plain finite number; "
                     "correct it, or put # in front of the line"
@@ -207,5 +212,7 @@ def _refuse_unclear_layout(body: list[_Row], delimiter: str, lines: dict[int, st
 
 
 def _number(cell: str) -> float:
+    if _MISSING.fullmatch(cell):
+        return np.nan
     numerator, _, denominator = cell.lower().replace(",", ".").replace("d", "e").partition("/")
     return float(numerator) / float(denominator or 1)

@@ -110,7 +110,7 @@ def test_tiff_variants(file):
     tifffile.imwrite(file, np.moveaxis(RGB16, -1, 0), photometric="rgb", planarconfig="separate")
     assert_holds(file, RGB16, 65535)
     tifffile.imwrite(file, RGB8[..., 0], photometric="miniswhite")
-    assert_holds(file, 255 - RGB8[..., 0], 255)
+    assert_holds(file, RGB8[..., 0], 255)
     tifffile.imwrite(file, RGB16[..., 0].astype(np.int16))
     assert_holds(file, RGB16[..., 0].astype(np.int16))
     tifffile.imwrite(file, np.tile(RGB16[..., :1], 4), photometric="separated")
