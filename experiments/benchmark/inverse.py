@@ -149,8 +149,8 @@ def ct(side: int, _: Path | None = None) -> Inverse:
 
 
 def bead(side: int, data: Path | None) -> Inverse:
-    """A measured fluorescent bead and its point spread function, or else a shell; (side / 4)³ voxels."""
-    size, truth = min(64, side // 4), None
+    """A measured fluorescent bead and its point spread function, or else a shell. A side of 256 gives 32³."""
+    size, truth = min(64, 2 ** (2 * (side.bit_length() - 1) // 3)), None
     if data is not None:
         files = (data / "microscopy" / name for name in ("bead.tif", "bead_psf.tif"))
         stack, psf = (adaptive_avg_pool3d(torch.tensor(tifffile.imread(f))[None], size)[0] for f in files)

@@ -38,7 +38,7 @@ def reference(problem: Inverse) -> Reference:
     folder = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache")) / "alia-torch" / "references"
     file = folder / f"{key:08x}.pt"
     if not file.exists():
-        found = _solve(problem.precise)
+        found = _solve(problem)
         folder.mkdir(parents=True, exist_ok=True)
         with replacing(file) as temporary:
             torch.save(found, temporary)
@@ -47,7 +47,7 @@ def reference(problem: Inverse) -> Reference:
 
 
 def _solve(problem: Inverse) -> tuple[Tensor, float]:
-    """FISTA in double precision, until half as many steps again no longer move the objective."""
+    """FISTA, until half as many steps again no longer move the objective."""
     lipschitz = fista.squared_norm(problem)
     points = fista.iterates(problem, lipschitz, 20)
     done, before = 0, float("inf")
