@@ -11,6 +11,8 @@ from .base import LinearOperator
 class Composition(LinearOperator):
     """x ↦ outer(inner(x))."""
 
+    _spelling = "({outer} @ {inner})"
+
     def __init__(self, outer: LinearOperator, inner: LinearOperator) -> None:
         if outer.in_shape != inner.out_shape:
             raise ValueError(
@@ -36,6 +38,8 @@ class Composition(LinearOperator):
 class Sum(LinearOperator):
     """x ↦ left(x) + right(x)."""
 
+    _spelling = "({left} + {right})"
+
     def __init__(self, left: LinearOperator, right: LinearOperator) -> None:
         if (left.in_shape, left.out_shape) != (right.in_shape, right.out_shape):
             raise ValueError(
@@ -60,6 +64,7 @@ class Sum(LinearOperator):
 class Scaled(LinearOperator):
     """x ↦ scale · operator(x), where scale is a number or a tensor with one entry."""
 
+    _spelling = "({scale} * {operator})"
     scale: Tensor | complex
 
     def __init__(self, scale: Tensor | complex, operator: LinearOperator) -> None:
@@ -95,6 +100,8 @@ class Scaled(LinearOperator):
 
 class Adjoint(LinearOperator):
     """y ↦ operatorᴴ(y)."""
+
+    _spelling = "{operator}.H"
 
     def __init__(self, operator: LinearOperator) -> None:
         super().__init__(operator.out_shape, operator.in_shape)

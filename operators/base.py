@@ -6,17 +6,32 @@ from typing import Any, overload
 import torch
 from torch import Tensor, nn
 
-from .._internal.torch_private import ComplexModule
+from .._internal.modules import Expression
 from .arguments import Shape, ShapeLike, as_scalar, as_shape, inexact, require_finite, require_shape
 from .autodiff import Map, adjoint_by_autograd, apply_linear
 
 
-class LinearOperator(ComplexModule):
-    """A linear map K from tensors of `in_shape` to tensors of `out_shape`.
+class LinearOperator(Expression):
+    """A linear map K from tensors (..., *in_shape) to tensors (..., *out_shape).
 
-    Axes in front of those shapes are a batch. A subclass defines `matvec`, and `rmatvec` unless
-    autograd is to find it. Neither checks its argument, and either may return a view of it;
-    `K(x)` and `K @ x` are the checked calls.
+    Axes in front of those shapes are a batch. `K(x)` and `K @ x` check x and apply K, `K.H` is the
+    adjoint, and `K @ L`, `K + L` and `a * K` are operators too.
+
+    A subclass defines `matvec`, and `rmatvec` unless autograd is to find it. Neither checks its argument,
+    and either may return a view of it. It may declare `unitary` and `coupled_axes`.
+
+    Args:
+        in_shape: that of one input.
+        out_shape: that of one output.
+
+    Example:
+        >>> import torch
+        >>> from alia_torch import operators as ops
+        >>> class Roll(ops.LinearOperator):
+        ...     def matvec(self, x):
+        ...         return x.roll(1, -1)
+        >>> Roll(3, 3).H(torch.tensor([1.0, 2.0, 3.0]))
+        tensor([2., 3., 1.])
     """
 
     # Makes `array * K` and `array @ K` reach this class instead of looping over the array.
@@ -124,9 +139,6 @@ class LinearOperator(ComplexModule):
 
     def __neg__(self) -> "LinearOperator":
         return self * -1.0
-
-    def extra_repr(self) -> str:
-        return f"{self.in_shape} -> {self.out_shape}"
 
 
 class FixedOperator(LinearOperator):

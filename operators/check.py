@@ -28,9 +28,21 @@ def check_adjoint(
 ) -> float:
     """Test that Re⟨Kx, y⟩ = Re⟨x, Kᴴy⟩ for random x and y, and return the relative mismatch.
 
-    If that is above `tol`, raise ValueError with the likely cause. The default is 3e-4 in float32 and
-    1e-6 in float64. x has the dtype and device of the operator's parameters unless they are given.
-    torch's global random state is not used. For an operator that is sharded, all ranks pass its `group`.
+    If that is above `tol`, raise ValueError with the likely cause. For an operator that is declared
+    `unitary`, also test that Kᴴ undoes K and K undoes Kᴴ.
+
+    Args:
+        operator: K. x has its `in_shape`, and y the shape of Kx.
+        tol: the largest mismatch to accept. Default None, for 3e-4 in float32 and 1e-6 in float64.
+        dtype: that of x. Default None, for that of the operator's parameters.
+        device: that of x. Default None, likewise.
+        seed: for x and y. torch's global random state is not used. Default 0.
+        group: the process group of a sharded operator, which all ranks pass. Default None.
+
+    Example:
+        >>> from alia_torch import operators as ops
+        >>> ops.check_adjoint(ops.FiniteDifference((8, 8))) < 1e-5
+        True
     """
     if not isinstance(operator, LinearOperator):
         raise TypeError(f"check_adjoint takes a LinearOperator; got {type(operator).__name__}. Try wrap(...)")

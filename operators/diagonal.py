@@ -11,7 +11,17 @@ from .base import LinearOperator
 
 
 class Identity(LinearOperator):
-    """x ↦ x."""
+    """x ↦ x, on tensors (..., *shape).
+
+    Args:
+        shape: that of one input. Axes in front of it are a batch.
+
+    Example:
+        >>> import torch
+        >>> from alia_torch import operators as ops
+        >>> ops.Identity(2)(torch.tensor([1.0, 2.0]))
+        tensor([1., 2.])
+    """
 
     unitary = True
 
@@ -27,10 +37,18 @@ class Identity(LinearOperator):
 
 
 class Diagonal(LinearOperator):
-    """x ↦ weights · x, entry by entry. Boolean weights make it a mask.
+    """x ↦ weights · x, entry by entry, on tensors (..., *shape).
 
-    `shape` defaults to that of the weights. If it is given, the weights broadcast to it, and any
-    further axes in front are a batch.
+    Args:
+        weights: real or complex; booleans make a mask. They broadcast to `shape`, and any further axes in
+            front are a batch.
+        shape: that of one input. Default None, for that of the weights.
+
+    Example:
+        >>> import torch
+        >>> from alia_torch import operators as ops
+        >>> ops.Diagonal([True, False, True])(torch.tensor([1.0, 2.0, 3.0]))
+        tensor([1., 0., 3.])
     """
 
     weights: Tensor

@@ -50,13 +50,25 @@ def _grid(
 
 
 class FiniteDifference(FixedOperator):
-    """Forward differences (x[i + 1] − x[i]) / spacing along `dims`, on a new axis in front of `shape`.
+    """Forward differences (x[i + 1] − x[i]) / spacing: (..., *shape) → (..., d, *shape).
 
-    Direction i runs along the i-th of the sorted `dims`. Past the far edge x repeats ("neumann", so the
-    last difference is zero), wraps round ("circular") or is zero ("zero").
+    Direction i of the d runs along the i-th of the sorted `dims`. `prox.total_variation` puts the right
+    norm on them.
 
-    With a process `group`, `shape` is that of this rank's rows (axis −2), and the ranks' rows follow one
-    another. All ranks must then apply the operator together.
+    Args:
+        shape: that of one input. Axes in front of it are a batch.
+        dims: the axes of `shape` to act along. Default None, for all.
+        spacing: the distance between samples, for all of `dims` or for each. Default 1.
+        boundary: past the far edge, x repeats ("neumann", so the last difference is 0), wraps round
+            ("circular") or is 0 ("zero"). Default "neumann".
+        group: the process group between whose ranks the rows (axis −2) are split. `shape` is then that of
+            this rank's rows, and all ranks must apply the operator together. Default None.
+
+    Example:
+        >>> import torch
+        >>> from alia_torch import operators as ops
+        >>> ops.FiniteDifference(3)(torch.tensor([1.0, 3.0, 7.0]))
+        tensor([[2., 4., 0.]])
     """
 
     def __init__(
@@ -122,12 +134,29 @@ def _backward_difference(size: int, boundary: str, last_is_padding: bool) -> lis
 
 
 class SymmetrizedGradient(FixedOperator):
-    """The second-order operator of TGV: w ↦ (∇w + ∇wᵀ) / 2, by backward differences.
+    """w ↦ (∇w + ∇wᵀ) / 2, by backward differences: (..., d, *shape) → (..., d(d + 1)/2, *shape).
 
-    It takes the (d, *shape) field that `FiniteDifference` gives with the same arguments, and returns
-    d(d + 1)/2 components: the diagonal, then the entries above it times √2, row by row. So the 2-norm
-    over the first axis is the Frobenius norm. With "neumann", differences that would reach past an edge,
-    or into the zeros that `FiniteDifference` leaves at its far one, are zero: ramps cost nothing.
+    This is the second-order operator of TGV. It takes the field that `FiniteDifference` gives with the
+    same arguments. It returns the diagonal, then the entries above it times √2, row by row, so the 2-norm
+    over the components is the Frobenius norm.
+
+    Args:
+        shape: that of one component of w.
+        dims: the axes of `shape` to act along. Default None, for all.
+        spacing: the distance between samples, for all of `dims` or for each. Default 1.
+        boundary: "neumann", "circular" or "zero". With "neumann", differences that would reach past an
+            edge, or into the zeros that `FiniteDifference` leaves at its far one, are 0: ramps cost
+            nothing. Default "neumann".
+        group: the process group between whose ranks the rows (axis −2) are split. `shape` is then that of
+            this rank's rows, and all ranks must apply the operator together. Default None.
+
+    Example:
+        >>> import torch
+        >>> from alia_torch import operators as ops
+        >>> ramp = torch.arange(20.0).reshape(4, 5)
+        >>> bends = ops.SymmetrizedGradient((4, 5))(ops.FiniteDifference((4, 5))(ramp))
+        >>> bends.shape, bool(bends.abs().max() < 1e-6)
+        (torch.Size([3, 4, 5]), True)
     """
 
     def __init__(
@@ -139,7 +168,7 @@ class SymmetrizedGradient(FixedOperator):
         group: Any = None,
     ) -> None:
         self.shard = shard = Shard(group)
-        sizes = _own_shape(shape, shard)
+        self.shape = sizes = _own_shape(shape, shard)
         self.dims, self.spacing, self.boundary = _grid(sizes, dims, spacing, boundary)
         self._split = ROWS in self.dims and not shard.alone
         d = len(self.dims)
@@ -197,6 +226,15 @@ class LabelDifference(FixedOperator):
     """θ ↦ θ[q − 1] − θ[q] for every label q, with zeros beyond both ends: (Q − 1, …) → (Q, …).
 
     This is the linear part of the lifted model's H_q. The constant θ⁽⁰⁾ = 1 would add 1 to out[0].
+
+    Args:
+        shape: that of one θ, with the labels first. Axes in front of it are a batch.
+
+    Example:
+        >>> import torch
+        >>> from alia_torch import operators as ops
+        >>> ops.LabelDifference(2)(torch.tensor([1.0, 0.25]))
+        tensor([-1.0000,  0.7500,  0.2500])
     """
 
     def __init__(self, shape: ShapeLike) -> None:

@@ -10,10 +10,22 @@ from .base import LinearOperator
 
 
 class Downsample(LinearOperator):
-    """Keep every `factor`-th sample along `dims`, starting with the first: x[::factor].
+    """x ↦ x[::factor] along `dims`, so that a size n becomes ⌈n / factor⌉.
 
-    With `average`, take the mean of each block instead; the factor must then divide the size.
-    For any other filter, compose it with a `Convolution`.
+    For any filter but the mean of a block, compose it with a `Convolution`.
+
+    Args:
+        shape: that of one input. Axes in front of it are a batch.
+        factor: a whole number, for all of `dims` or for each.
+        dims: the axes of `shape` to act along. Default None, for all.
+        average: whether to take the mean of each block instead. The factor must then divide the size.
+            Default False.
+
+    Example:
+        >>> import torch
+        >>> from alia_torch import operators as ops
+        >>> ops.Downsample(4, 2, average=True)(torch.tensor([1.0, 3.0, 5.0, 7.0]))
+        tensor([2., 6.])
     """
 
     def __init__(

@@ -76,6 +76,7 @@ def _uncompiled(function: Map) -> Map:
 class NumPyOperator(FixedOperator):
     """An operator on flat NumPy arrays. It runs on the CPU, and keeps the input's device and precision."""
 
+    _spelling = "wrap({foreign})"
     runs_users_code = True
 
     def __init__(self, foreign: Any, in_shape: Shape, out_shape: Shape) -> None:

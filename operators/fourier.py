@@ -19,9 +19,21 @@ def _transform(fft: Any, x: Tensor, dims: Shape, centered: bool) -> Tensor:
 
 
 class FFT(LinearOperator):
-    """The unitary discrete Fourier transform along `dims`, by default all axes of `shape`.
+    """The unitary discrete Fourier transform: out[k] = Σⱼ x[j] · exp(−2πi·jk / n) / √n along each of `dims`.
 
-    With `centered`, the origins of both space and frequency are at index size // 2 instead of 0.
+    The output is complex, and has the shape of the input.
+
+    Args:
+        shape: that of one input. Axes in front of it are a batch.
+        dims: the axes of `shape` to act along. Default None, for all.
+        centered: whether the origins of both space and frequency are at index n // 2 instead of 0.
+            Default False.
+
+    Example:
+        >>> import torch
+        >>> from alia_torch import operators as ops
+        >>> ops.FFT(4)(torch.ones(4)).abs()
+        tensor([2., 0., 0., 0.])
     """
 
     unitary = True
@@ -40,11 +52,23 @@ class FFT(LinearOperator):
 
 
 class MRI(LinearOperator):
-    """Multi-coil Cartesian MRI: out[c] = mask · FFT(sensitivities[c] · x), (H, W) → (coils, H, W).
+    """Multi-coil Cartesian MRI: out[c] = mask · FFT(sensitivities[c] · x), (..., H, W) → (..., coils, H, W).
 
-    `sensitivities` is (coils, H, W), or (coils, D, H, W) with `ndim=3`. `mask` broadcasts to the image,
-    so one of shape (W,) picks whole lines. Either may have batch axes in front. The FFT is unitary, with
-    the zero frequency in the middle unless `centered` is False.
+    The FFT is unitary. Start a solve from a complex x0, since a real one keeps the image real.
+
+    Args:
+        sensitivities: (..., coils, H, W), or (..., coils, D, H, W) with `ndim=3`.
+        mask: the sampled frequencies. It broadcasts to the image, so one of shape (W,) picks whole lines,
+            and it may have batch axes. Default None, for all.
+        centered: whether the zero frequency is in the middle. Default True.
+        ndim: the number of axes of an image. Default 2.
+
+    Example:
+        >>> import torch
+        >>> from alia_torch import operators as ops
+        >>> K = ops.MRI(torch.ones(3, 8, 8), mask=torch.arange(8) % 2 == 0)
+        >>> K(torch.ones(8, 8, dtype=torch.complex64)).shape
+        torch.Size([3, 8, 8])
     """
 
     sensitivities: Tensor
@@ -63,7 +87,7 @@ class MRI(LinearOperator):
         store(self, "sensitivities", sensitivities)
         store(self, "mask", mask)
         self.dims = self.coupled_axes = tuple(range(-ndim, 0))
-        self.centered = centered
+        self.centered, self.ndim = centered, ndim
         self.validate()
 
     def _per_coil(self, x: Tensor) -> Tensor:

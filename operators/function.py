@@ -22,10 +22,28 @@ def from_function(
     dtype: torch.dtype | None = None,
     device: torch.device | str | None = None,
 ) -> LinearOperator:
-    """The operator x ↦ matvec(x), for a linear function or module. Autograd finds a missing adjoint.
+    """The operator x ↦ matvec(x), for a linear function or module: (..., *in_shape) → (..., *out_shape).
 
-    The functions get one item at a time or, with `batched`, a whole batch on one leading axis.
-    `matvec` is tried on zeros to find its output's shape, and the `dtype` and `device` that it needs.
+    `matvec` is tried on zeros to find what is not given. Neither function may change its argument.
+
+    Args:
+        matvec: the map. A module becomes a submodule.
+        in_shape: that of one input.
+        rmatvec: the adjoint, which a function that works outside torch needs. Default None: autograd
+            finds it.
+        out_shape: that of one output, to be checked. Default None.
+        batched: whether the functions take a whole batch on one leading axis, instead of one item at a
+            time. Default False.
+        unitary: declares that KᴴK = KKᴴ = I, which the solver tests. Default False.
+        dtype: the least that the functions need. Default None, for the first that they accept.
+        device: where they run. Default None, likewise.
+
+    Example:
+        >>> import torch
+        >>> from alia_torch import operators as ops
+        >>> K = ops.from_function(lambda x: x.cumsum(0), (3,))
+        >>> K.H(torch.ones(3))
+        tensor([3., 2., 1.])
     """
     if not callable(matvec) or not (rmatvec is None or callable(rmatvec)):
         raise TypeError("from_function takes a function, the shape of its input, and then its adjoint if any")
@@ -46,6 +64,7 @@ def from_function(
 class FunctionOperator(LinearOperator):
     """What `from_function` makes. `example` holds the least dtype and the device that the functions need."""
 
+    _spelling = "from_function({function}, in_shape={in_shape})"
     runs_users_code = True
     example: Tensor | None
 

@@ -30,9 +30,17 @@ def _is_sparse(matrix: Any) -> bool:
 
 
 class Matrix(LinearOperator):
-    """x ↦ Mx for an (m, n) matrix: dense, with any batch axes in front, or sparse (torch or SciPy).
+    """x ↦ Mx: (..., n) → (..., m), or with `columns=k`, (..., n, k) → (..., m, k).
 
-    It acts on vectors of shape (n,), or with `columns=k` on matrices of shape (n, k).
+    Args:
+        matrix: M, of shape (m, n): dense, with any batch axes in front, or sparse (torch or SciPy).
+        columns: how many columns x has. Default None, for a vector.
+
+    Example:
+        >>> import torch
+        >>> from alia_torch import operators as ops
+        >>> ops.Matrix([[1.0, 2.0], [3.0, 4.0]]).H(torch.ones(2))
+        tensor([4., 6.])
     """
 
     matrix: Tensor
@@ -85,6 +93,7 @@ class SparseMatrix(Matrix):
     gradients is kept as given, as `source`; its pattern of entries must stay the same.
     """
 
+    _spelling = "Matrix(matrix={matrix}, columns={columns})"
     source: Tensor | None
     values: Tensor
     indices: Tensor

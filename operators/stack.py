@@ -14,7 +14,17 @@ from .base import LinearOperator
 class Stack(LinearOperator):
     """x ↦ (K₁x, K₂x, …), as one tensor that `split` takes apart again.
 
-    Outputs of one shape are stacked on a new leading axis. Otherwise they are flattened and joined.
+    k outputs of one shape are stacked, to (..., k, *shape). Otherwise they are flattened and joined.
+
+    Args:
+        operators: one or more, with the same `in_shape`.
+
+    Example:
+        >>> import torch
+        >>> from alia_torch import operators as ops
+        >>> K = ops.Stack([ops.Identity(2), ops.Matrix([[1.0, 1.0]])])
+        >>> K.split(K(torch.tensor([1.0, 2.0])))
+        (tensor([1., 2.]), tensor([3.]))
     """
 
     def __init__(self, operators: Iterable[LinearOperator]) -> None:

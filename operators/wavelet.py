@@ -27,11 +27,23 @@ def _every_other(x: Tensor, dim: int, start: int, count: int) -> Tensor:
 
 
 class Wavelet(FixedOperator):
-    """An orthogonal, periodic wavelet transform along `dims`, so that WᴴW = WWᴴ = I.
+    """An orthogonal, periodic wavelet transform W along `dims`, so that WᴴW = WWᴴ = I.
 
     The output has the input's shape, with the coarsest band in the first corner, as PyWavelets'
     `coeffs_to_array` lays it out. Where a size is odd, the last sample joins the coarse band unchanged,
-    which keeps the transform orthogonal. By default there are as many levels as the filter fits.
+    which keeps the transform orthogonal.
+
+    Args:
+        shape: that of one input. Axes in front of it are a batch.
+        wavelet: PyWavelets' name of an orthogonal one. Default "db4".
+        levels: how many times the coarse band is split. Default None, for as many as the filter fits.
+        dims: the axes of `shape` to act along. Default None, for all.
+
+    Example:
+        >>> import torch
+        >>> from alia_torch import operators as ops
+        >>> ops.Wavelet(2, "haar")(torch.tensor([3.0, 1.0]))
+        tensor([2.8284, 1.4142])
     """
 
     unitary = True
@@ -42,6 +54,7 @@ class Wavelet(FixedOperator):
         sizes = as_shape(shape)
         super().__init__(sizes, sizes)
         self.dims = self.coupled_axes = as_dims(dims, sizes)
+        self.wavelet = wavelet
         # Python numbers, which have full precision in any dtype and need no device.
         self._low, self._high = _filters(wavelet)
         if levels is None:

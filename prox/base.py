@@ -6,10 +6,9 @@ import numbers
 from collections.abc import Callable
 from typing import Any, NoReturn
 
-from torch import Tensor, nn
+from torch import Tensor
 
-from .._internal.modules import store
-from .._internal.torch_private import ComplexModule
+from .._internal.modules import Expression, store
 from ..operators import LinearOperator
 from ..operators.arguments import as_scalar, as_tensor
 from .arguments import Dim, Value, check_fits
@@ -25,10 +24,27 @@ def refuse_sum(first: object, second: object, reason: str) -> NoReturn:
     )
 
 
-class Function(ComplexModule):
+class Function(Expression):
     """A function h with a cheap prox: `h.prox(v, step)` = argminₓ h(x) + ‖x − v‖² / (2·step).
 
-    `h(x)` is its value, summed over a batch. A subclass defines `forward` and `prox`.
+    `h(x)` is its value, a scalar that is summed over any batch. The prox has the shape of v, broadcast
+    against the parameters. `h @ K`, `a * h` and some sums `h + g` are terms too.
+
+    A subclass defines `forward` and `prox`, and may declare the properties below.
+
+    Example:
+        >>> import torch
+        >>> from alia_torch import prox
+        >>> class Square(prox.Function):
+        ...     separable = True
+        ...
+        ...     def forward(self, x):
+        ...         return x.square().sum()
+        ...
+        ...     def prox(self, v, step):
+        ...         return v / (1 + 2 * step)
+        >>> Square().prox(torch.tensor([3.0]), 1.0)
+        tensor([1.])
     """
 
     separable: bool = False
@@ -133,23 +149,16 @@ class Function(ComplexModule):
     def __matmul__(self, operator: LinearOperator) -> Composed:
         return Composed(self, operator)
 
-    def extra_repr(self) -> str:
-        shown = []
-        for name, value in {**vars(self), **self._parameters, **self._buffers}.items():
-            if isinstance(value, Tensor):
-                shown.append(f"{name}=<tensor {tuple(value.shape)}>")
-            elif isinstance(value, numbers.Number | tuple) and name != "training" and name[0] != "_":
-                shown.append(f"{name}={value}")
-        return ", ".join(shown)
-
 
 def check_function(h: object) -> None:
     if not isinstance(h, Function):
         raise TypeError(f"expected a prox.Function, not {type(h).__name__}; from_function makes one")
 
 
-class Composed(nn.Module):
+class Composed(Expression):
     """x ↦ h(Kx), written `h @ K`. It has no prox: `minimize` splits it."""
+
+    _spelling = "{function} @ {operator}"
 
     def __init__(self, function: Function, operator: LinearOperator) -> None:
         super().__init__()

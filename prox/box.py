@@ -15,7 +15,19 @@ def between(x: Tensor, lower: Value | None, upper: Value | None) -> Tensor:
 
 
 class Box(Function):
-    """The constraint lower ≤ x ≤ upper. None or an infinite entry means no bound."""
+    """The constraint lower ≤ x ≤ upper, on a real x of any shape.
+
+    Args:
+        lower: a number, or a tensor that broadcasts against x, in which −inf is no bound. Default None,
+            for none.
+        upper: likewise, with inf. Default None.
+
+    Example:
+        >>> import torch
+        >>> from alia_torch import prox
+        >>> prox.Box(0, 1).prox(torch.tensor([-1.0, 0.5, 2.0]), 1.0)
+        tensor([0.0000, 0.5000, 1.0000])
+    """
 
     separable = indicator = real_only = True
     lower: Value | None
@@ -52,7 +64,14 @@ def _stretch(bound: Value | None, step: Value, like: Tensor) -> Value | None:
 
 
 class NonNegative(Box):
-    """The constraint x ≥ 0."""
+    """The constraint x ≥ 0, on a real x of any shape.
+
+    Example:
+        >>> import torch
+        >>> from alia_torch import prox
+        >>> prox.NonNegative().prox(torch.tensor([-1.0, 2.0]), 1.0)
+        tensor([0., 2.])
+    """
 
     def __init__(self) -> None:
         super().__init__(lower=0.0)

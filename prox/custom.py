@@ -9,6 +9,7 @@ from .base import Function, Prox
 
 
 class FromFunction(Function):
+    _spelling = "from_function({given_prox})"
     runs_users_code = True
 
     def __init__(self, prox: Prox, value: Callable[[Tensor], Tensor] | None) -> None:
@@ -43,9 +44,21 @@ def from_function(
     separable: bool = False,
     indicator: bool = False,
 ) -> Function:
-    """A function from `prox(v, step)` and, if it is known, `value(x)`. Modules become submodules.
+    """A function h from its prox, argminₓ h(x) + ‖x − v‖² / (2·step). Modules become submodules.
 
-    `separable` says that it acts entry by entry, and `indicator` that it confines x to a set.
+    Args:
+        prox: called as `prox(v, step)`, and returns a tensor of the shape of v. `step` is a number, or a
+            tensor that broadcasts against v.
+        value: gives h(x), or terms that are then summed. Default None, for a function with no value.
+        separable: declares that h acts entry by entry. Default False.
+        indicator: declares that h confines x to a set. Default False.
+
+    Example:
+        >>> import torch
+        >>> from alia_torch import prox
+        >>> h = prox.from_function(lambda v, step: v.clamp(max=1), separable=True, indicator=True)
+        >>> h.prox(torch.tensor([0.0, 2.0]), 1.0)
+        tensor([0., 1.])
     """
     if not callable(prox) or not (value is None or callable(value)):
         raise TypeError("prox must be callable as prox(v, step), and value as value(x)")

@@ -22,7 +22,19 @@ from .quadratic import center_term, conjugate_share, contract, quadratic_conjuga
 
 
 class Huber(Function):
-    """Σ weight · (r²/2 if r ≤ delta else delta · (r − delta/2)), where r = |x − center|."""
+    """Σ weight · (r²/2 if r ≤ delta else delta · (r − delta/2)), where r = |x − center|, for x of any shape.
+
+    Args:
+        weight: not negative; a number, or a tensor that broadcasts against x. Default 1.
+        delta: where the parabola gives way to a line; likewise. Default 1.
+        center: a number, or a tensor that broadcasts against x. Default None, for 0.
+
+    Example:
+        >>> import torch
+        >>> from alia_torch import prox
+        >>> prox.Huber(delta=2.0)(torch.tensor([1.0, 3.0]))
+        tensor(4.5000)
+    """
 
     separable = True
     weight: Value
@@ -60,7 +72,18 @@ class Huber(Function):
 
 
 class ElasticNet(Function):
-    """Σ l1 · |x| + l2/2 · |x|²."""
+    """Σ l1 · |x| + l2/2 · |x|², for x of any shape.
+
+    Args:
+        l1: not negative; a number, or a tensor that broadcasts against x. Default 1.
+        l2: likewise. Default 1.
+
+    Example:
+        >>> import torch
+        >>> from alia_torch import prox
+        >>> prox.ElasticNet(1.0, 1.0).prox(torch.tensor([0.5, 5.0]), 1.0)
+        tensor([0., 2.])
+    """
 
     separable = supercoercive = True
     l1: Value
@@ -103,7 +126,18 @@ def _positive_root(a: Tensor, scale: Value, counts: Value) -> Tensor:
 
 
 class KullbackLeibler(Function):
-    """Σ weight · (x − counts + counts · log(counts / x)) on x ≥ 0: the Poisson data term. Counts may be 0."""
+    """Σ weight · (x − counts + counts · log(counts / x)) on x ≥ 0 of any shape: the Poisson data term.
+
+    Args:
+        counts: the data, which broadcast against x. They may be 0, but not negative.
+        weight: not negative; a number, or a tensor that broadcasts against x. Default 1.
+
+    Example:
+        >>> import torch
+        >>> from alia_torch import prox
+        >>> prox.KullbackLeibler(counts=4.0).prox(torch.tensor([1.0]), 1.0)
+        tensor([2.])
+    """
 
     separable = indicator = real_only = True
     counts: Value
@@ -143,7 +177,18 @@ class KullbackLeibler(Function):
 
 
 class Hinge(Function):
-    """Σ weight · max(0, 1 − labels · x), for labels of −1 and +1."""
+    """Σ weight · max(0, 1 − labels · x), for a real x of any shape.
+
+    Args:
+        weight: not negative; a number, or a tensor that broadcasts against x. Default 1.
+        labels: −1 or +1; a number, or a tensor that broadcasts against x. Default 1.
+
+    Example:
+        >>> import torch
+        >>> from alia_torch import prox
+        >>> prox.Hinge(labels=torch.tensor([1.0, -1.0]))(torch.tensor([2.0, 2.0]))
+        tensor(3.)
+    """
 
     separable = real_only = True
     weight: Value

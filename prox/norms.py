@@ -57,7 +57,19 @@ def soft_threshold(v: Tensor, threshold: Value, center: Value | None = None) -> 
 
 
 class L1(Function):
-    """Σ weight · |x − center|; with `nonnegative`, also the constraint x ≥ 0."""
+    """Σ weight · |x − center|, for x of any shape.
+
+    Args:
+        weight: not negative; a number, or a tensor that broadcasts against x. Default 1.
+        center: a number, or a tensor that broadcasts against x. Default None, for 0.
+        nonnegative: whether to add the constraint x ≥ 0. Default False.
+
+    Example:
+        >>> import torch
+        >>> from alia_torch import prox
+        >>> prox.L1(1.0).prox(torch.tensor([3.0, 0.5]), 1.0)
+        tensor([2., 0.])
+    """
 
     separable = absorbs_factor = True
     weight: Value
@@ -157,14 +169,43 @@ class _GroupNorm(Function):
 
 
 class L21(_GroupNorm):
-    """Σ weight · ‖x‖₂ over the groups along `dim`. Of a gradient, it is isotropic total variation."""
+    """Σ weight · ‖x‖₂, with one norm for each group of entries along `dim`.
+
+    Of a gradient, with `dim` on its axis of directions, this is what `total_variation` builds.
+
+    Args:
+        weight: not negative; a number, or a tensor that broadcasts against x and has size 1 along `dim`.
+            Default 1.
+        dim: an axis, a tuple of axes, or None for all. Count from the end, so that a batch does not move
+            it. Default −1.
+
+    Example:
+        >>> import torch
+        >>> from alia_torch import prox
+        >>> prox.L21()(torch.tensor([[3.0, 4.0], [0.0, 1.0]]))
+        tensor(6.)
+    """
 
     def __init__(self, weight: Value = 1.0, dim: Dim = -1) -> None:
         super().__init__(weight, None, dim)
 
 
 class L2(_GroupNorm):
-    """weight · ‖x − center‖₂, not squared. The norm runs over `dim`; the other axes are a batch."""
+    """weight · ‖x − center‖₂, not squared. The norm runs over `dim`, and the other axes are a batch.
+
+    Args:
+        weight: not negative; a number, or a tensor that broadcasts against x and has size 1 along `dim`.
+            Default 1.
+        center: a number, or a tensor that broadcasts against x. Default None, for 0.
+        dim: an axis, a tuple of axes, or None for all. Count from the end, so that a batch does not move
+            it. Default −1.
+
+    Example:
+        >>> import torch
+        >>> from alia_torch import prox
+        >>> prox.L2(5.0).prox(torch.tensor([6.0, 8.0]), 1.0)
+        tensor([3., 4.])
+    """
 
     def __init__(self, weight: Value = 1.0, center: Value | None = None, dim: Dim = -1) -> None:
         super().__init__(weight, center, dim)

@@ -9,7 +9,17 @@ from .base import Function
 
 
 class Linear(Function):
-    """Re⟨coefficients, x⟩."""
+    """Re⟨coefficients, x⟩, for x of any shape.
+
+    Args:
+        coefficients: a number, or a tensor that broadcasts against x.
+
+    Example:
+        >>> import torch
+        >>> from alia_torch import prox
+        >>> prox.Linear(torch.tensor([1.0, -2.0]))(torch.tensor([5.0, 1.0]))
+        tensor(3.)
+    """
 
     separable = True
     coefficients: Value
@@ -38,7 +48,18 @@ class Linear(Function):
 
 
 class SquaredL2(Function):
-    """½ Σ weight · |x − center|²."""
+    """½ Σ weight · |x − center|², for x of any shape.
+
+    Args:
+        weight: not negative; a number, or a tensor that broadcasts against x. Default 1.
+        center: a number, or a tensor that broadcasts against x. Default None, for 0.
+
+    Example:
+        >>> import torch
+        >>> from alia_torch import prox
+        >>> prox.SquaredL2(center=4.0).prox(torch.tensor([0.0, 2.0]), 1.0)
+        tensor([2., 3.])
+    """
 
     separable = supercoercive = absorbs_factor = True
     weight: Value

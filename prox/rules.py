@@ -1,6 +1,6 @@
 """Sums of functions whose prox is still exact."""
 
-from functools import partial
+from functools import partial, reduce
 from itertools import chain
 
 import torch
@@ -35,7 +35,10 @@ class Sum(Function):
         self.real_only = any(part.real_only for part in parts)
 
     def forward(self, x: Tensor) -> Tensor:
-        return _total(_parts(self), x)
+        return reduce(torch.add, (part(x) for part in _parts(self)))
+
+    def __repr__(self) -> str:
+        return f"({' + '.join(map(repr, _parts(self)))})"
 
     def prox(self, v: Tensor, step: Value) -> Tensor:
         self._check_input(v, step)
@@ -91,11 +94,14 @@ def _smaller(a: Value, b: Value) -> Value:
 
 
 class _Linears(Linear):
-    """Several linear functions as one. Their sum is taken on use, so that it follows their parameters."""
+    """Two linear functions as one. Their sum is taken on use, so that it follows their parameters."""
 
     def __init__(self, *parts: Linear) -> None:
         Function.__init__(self)
         self.parts = nn.ModuleList(parts)
+
+    def __repr__(self) -> str:
+        return " + ".join(map(repr, self.parts))
 
     @property
     def coefficients(self) -> Value:  # type: ignore[override]
@@ -104,6 +110,8 @@ class _Linears(Linear):
 
 class _Quadratics(SquaredL2):
     """Two quadratics as one, around their weighted mean centre."""
+
+    _spelling = "{first} + {second}"
 
     def __init__(self, first: SquaredL2, second: SquaredL2) -> None:
         Function.__init__(self)
@@ -138,10 +146,6 @@ def _parts(h: Function) -> list[Function]:
     if not isinstance(h, Sum):
         return [h]
     return [part for part in (h.core, h.quadratic, h.linear, h.box) if part is not None]
-
-
-def _total(parts: list[Function], x: Tensor) -> Tensor:
-    return sum((part(x) for part in parts[1:]), parts[0](x))
 
 
 def _meets(core: Function, box: Box) -> bool:

@@ -49,7 +49,20 @@ def _project_simplex(v: Tensor, total: Value, axes: tuple[int, ...]) -> Tensor:
 
 
 class Simplex(Function):
-    """The constraint x ≥ 0 and Σx = total, the sum running over `dim`."""
+    """The constraint x ≥ 0 and Σx = total. The sum runs over `dim`, and the other axes are a batch.
+
+    Args:
+        dim: an axis, a tuple of axes, or None for all. Count from the end, so that a batch does not move
+            it. Default −1.
+        total: positive; a number, or a tensor that broadcasts against x and has size 1 along `dim`.
+            Default 1.
+
+    Example:
+        >>> import torch
+        >>> from alia_torch import prox
+        >>> prox.Simplex().prox(torch.tensor([1.0, 0.5]), 1.0)
+        tensor([0.7500, 0.2500])
+    """
 
     indicator = real_only = supercoercive = True
     total: Value
@@ -117,7 +130,21 @@ def _project_round(v: Tensor, center: Value | None, factor: Tensor) -> Tensor:
 
 
 class L1Ball(_GroupBall):
-    """The constraint Σ|x − center| ≤ radius, the sum running over `dim`."""
+    """The constraint Σ|x − center| ≤ radius. The sum runs over `dim`, and the other axes are a batch.
+
+    Args:
+        radius: not negative; a number, or a tensor that broadcasts against x and has size 1 along `dim`.
+            Default 1.
+        center: a number, or a tensor that broadcasts against x. Default None, for 0.
+        dim: an axis, a tuple of axes, or None for all. Count from the end, so that a batch does not move
+            it. Default −1.
+
+    Example:
+        >>> import torch
+        >>> from alia_torch import prox
+        >>> prox.L1Ball(3.0).prox(torch.tensor([3.0, -2.0]), 1.0)
+        tensor([ 2., -1.])
+    """
 
     def _norm(self, x: Tensor) -> Tensor:
         return x.abs().sum(self._axes(x), keepdim=True)
@@ -133,7 +160,21 @@ class L1Ball(_GroupBall):
 
 
 class L2Ball(_GroupBall):
-    """The constraint ‖x − center‖₂ ≤ radius, the norm running over `dim`."""
+    """The constraint ‖x − center‖₂ ≤ radius. The norm runs over `dim`, and the other axes are a batch.
+
+    Args:
+        radius: not negative; a number, or a tensor that broadcasts against x and has size 1 along `dim`.
+            Default 1.
+        center: a number, or a tensor that broadcasts against x. Default None, for 0.
+        dim: an axis, a tuple of axes, or None for all. Count from the end, so that a batch does not move
+            it. Default −1.
+
+    Example:
+        >>> import torch
+        >>> from alia_torch import prox
+        >>> prox.L2Ball(5.0).prox(torch.tensor([6.0, 8.0]), 1.0)
+        tensor([3., 4.])
+    """
 
     def _norm(self, x: Tensor) -> Tensor:
         return norm(x, self._axes(x))
@@ -152,7 +193,18 @@ class L2Ball(_GroupBall):
 
 
 class LinfBall(_Ball):
-    """The constraint |x − center| ≤ radius on every entry."""
+    """The constraint |x − center| ≤ radius on every entry of an x of any shape.
+
+    Args:
+        radius: not negative; a number, or a tensor that broadcasts against x. Default 1.
+        center: a number, or a tensor that broadcasts against x. Default None, for 0.
+
+    Example:
+        >>> import torch
+        >>> from alia_torch import prox
+        >>> prox.LinfBall(2.0).prox(torch.tensor([1.0, -3.0]), 1.0)
+        tensor([ 1., -2.])
+    """
 
     separable = True
 

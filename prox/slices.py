@@ -11,6 +11,8 @@ from .base import Function, Prox, check_function
 
 
 class SeparableSum(Function):
+    _spelling = "separable_sum({functions}, dim={dim}, sizes={_shapes})"
+
     def __init__(self, parts: list[Function], dim: int, shapes: list[tuple[int, ...]]) -> None:
         super().__init__()
         self.functions = nn.ModuleList(parts)
@@ -82,8 +84,20 @@ def separable_sum(
 ) -> Function:
     """x ↦ h₁(x₁) + h₂(x₂) + …, where the xᵢ are consecutive slices of x along `dim`.
 
-    Without `sizes`, each function takes one index and the axis is dropped. Otherwise each takes a run of
-    the given length, or one that is reshaped to the given shape. These are the two layouts of a `Stack`.
+    Without and with `sizes`, the slices are the two layouts of a `Stack`.
+
+    Args:
+        functions: h₁, h₂ and so on.
+        dim: the axis to slice. Default −1.
+        sizes: for each function, the length of its slice, or a shape that the slice takes. Default None:
+            each takes one index, and the axis is dropped.
+
+    Example:
+        >>> import torch
+        >>> from alia_torch import prox
+        >>> h = prox.separable_sum([prox.L1(), prox.NonNegative()], sizes=[1, 2])
+        >>> h.prox(torch.tensor([3.0, 3.0, -3.0]), 1.0)
+        tensor([2., 3., 0.])
     """
     parts = list(functions)
     if not parts:

@@ -50,6 +50,7 @@ class _Transformed(Function):
 class _Multiple(_Transformed):
     """factor · h(x)."""
 
+    _spelling = "({factor} * {function})"
     factor: Value
 
     def validate(self) -> None:
@@ -121,6 +122,7 @@ def multiply(h: Function, factor: Value) -> Function:
 
 
 class _Shifted(_Transformed):
+    _spelling = "shift({function}, center={center})"
     center: Value
 
     def validate(self) -> None:
@@ -144,11 +146,23 @@ class _Shifted(_Transformed):
 
 
 def shift(h: Function, center: Value) -> Function:
-    """x ↦ h(x − center)."""
+    """x ↦ h(x − center).
+
+    Args:
+        h: a function, which sets the shapes that x may have.
+        center: a number, or a tensor that broadcasts against x.
+
+    Example:
+        >>> import torch
+        >>> from alia_torch import prox
+        >>> prox.shift(prox.NonNegative(), 2.0).prox(torch.tensor([0.0, 3.0]), 1.0)
+        tensor([2., 3.])
+    """
     return _Shifted(h, center=center)
 
 
 class _ScaledArgument(_Transformed):
+    _spelling = "scale_argument({function}, factor={factor})"
     factor: Value
 
     def validate(self) -> None:
@@ -175,11 +189,25 @@ class _ScaledArgument(_Transformed):
 
 
 def scale_argument(h: Function, factor: Value) -> Function:
-    """x ↦ h(factor · x). The factor is not zero, and may vary wherever the step of h may."""
+    """x ↦ h(factor · x).
+
+    Args:
+        h: a function, which sets the shapes that x may have.
+        factor: not 0; a number, or a tensor that broadcasts against x and has size 1 along any axis that
+            h couples.
+
+    Example:
+        >>> import torch
+        >>> from alia_torch import prox
+        >>> prox.scale_argument(prox.Box(0, 6), 2.0).prox(torch.tensor([5.0]), 1.0)
+        tensor([3.])
+    """
     return _ScaledArgument(h, factor=factor)
 
 
 class _Conjugate(_Transformed):
+    _spelling = "conjugate({function})"
+
     def __init__(self, function: Function) -> None:
         super().__init__(function)
         self.indicator = not function.supercoercive
@@ -213,5 +241,17 @@ class _Conjugate(_Transformed):
 
 
 def conjugate(h: Function) -> Function:
-    """The convex conjugate y ↦ supₓ Re⟨x, y⟩ − h(x) of a convex function h."""
+    """The convex conjugate y ↦ supₓ Re⟨x, y⟩ − h(x), for y of the shape of x.
+
+    It always has a prox. For some h it has no value.
+
+    Args:
+        h: a convex function.
+
+    Example:
+        >>> import torch
+        >>> from alia_torch import prox
+        >>> prox.conjugate(prox.L1(2.0)).prox(torch.tensor([1.0, 5.0]), 1.0)
+        tensor([1., 2.])
+    """
     return h.function if isinstance(h, _Conjugate) else _Conjugate(h)

@@ -1,11 +1,13 @@
-"""Telling this package's modules from a user's, and copying them."""
+"""Telling this package's modules from a user's, and storing, copying and printing them."""
 
+import inspect
+import re
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from torch import Tensor, nn
 
-from alia_torch._internal.torch_private import shallow_copy
+from alia_torch._internal.torch_private import ComplexModule, shallow_copy
 
 
 def is_ours(part: nn.Module) -> bool:
@@ -13,8 +15,11 @@ def is_ours(part: nn.Module) -> bool:
 
     A subclass is the user's, and so is a class of ours that declares `runs_users_code`.
     """
-    written_here = type(part).__module__.startswith("alia_torch.") or isinstance(part, nn.ModuleList)
-    return written_here and not getattr(part, "runs_users_code", False)
+    return _defined_here(part) and not getattr(part, "runs_users_code", False)
+
+
+def _defined_here(part: nn.Module) -> bool:
+    return type(part).__module__.startswith("alia_torch.") or isinstance(part, nn.ModuleList)
 
 
 def has_users_code(module: nn.Module | None) -> bool:
@@ -51,3 +56,35 @@ def converted(
     for name in vars(part).get("_numbers", set()) & vars(part).keys():
         vars(twin)[name] = converted(vars(part)[name], tensor, number)
     return twin
+
+
+class Expression(ComplexModule):
+    """A map from a tensor to a tensor, which prints as the expression that makes it."""
+
+    _spelling = ""
+    """For a class that users do not call by name: that expression, with attributes in braces."""
+
+    if TYPE_CHECKING:
+
+        def __call__(self, x: Tensor) -> Tensor: ...
+
+    def __repr__(self) -> str:
+        if not _defined_here(self):
+            return super().__repr__()
+        spelt = re.sub(r"{(\w+)}", lambda name: _shown(getattr(self, name[1])), self._spelling)
+        return spelt or f"{type(self).__name__}({self.extra_repr()})"
+
+    def extra_repr(self) -> str:
+        """Each argument that is kept under its own name."""
+        values = {name: getattr(self, name, None) for name in inspect.signature(type(self)).parameters}
+        if "shape" in values:
+            values["shape"] = getattr(self, "shape", getattr(self, "in_shape", None))
+        return ", ".join(f"{name}={_shown(value)}" for name, value in values.items() if value is not None)
+
+
+def _shown(value: Any) -> str:
+    if isinstance(value, Tensor):
+        return f"<tensor {tuple(value.shape)}>"
+    if isinstance(value, nn.ModuleList):
+        return repr(list(value))
+    return getattr(value, "__name__", None) or repr(value)
