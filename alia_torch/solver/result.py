@@ -1,16 +1,15 @@
 """What a solve returns."""
 
-import os
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from enum import StrEnum
-from typing import Any, BinaryIO
+from typing import Any
 
 from torch import Tensor
 
 from alia_torch.problem.problem import Variable
+from alia_torch.solver import storage
 from alia_torch.solver.state import State
-
-File = str | os.PathLike[str] | BinaryIO
+from alia_torch.solver.storage import File
 
 
 class Status(StrEnum):
@@ -69,16 +68,15 @@ class Result:
 
     def save(self, file: File) -> None:
         """Write all that `init=` needs. A path is replaced only once the new file is whole."""
-        from alia_torch.solver.storage import save
-
-        save(self, file)
+        plain = {field.name: getattr(self, field.name) for field in fields(Result)}
+        storage.save(plain | {"history": vars(self.history)}, self.state, file)
 
     @staticmethod
     def load(file: File) -> "Result":
         """Read what `save` wrote, onto the CPU. Nothing but tensors and plain values is unpickled."""
-        from alia_torch.solver.storage import load
-
-        return load(file)
+        saved = storage.load(file)
+        saved.update(history=History(**saved["history"]), status=_statuses(saved["status"]))
+        return Result(**saved)
 
     def __repr__(self) -> str:
         if self.converged.ndim:
@@ -90,3 +88,7 @@ class Result:
             f"primal_residual={float(self.primal_residual.max()):.3g}, "
             f"dual_residual={float(self.dual_residual.max()):.3g}, backend={self.backend!r})"
         )
+
+
+def _statuses(value: Any) -> Any:
+    return list(map(_statuses, value)) if isinstance(value, list) else Status(value)

@@ -2,9 +2,9 @@
 
 import os
 import pickle
-from dataclasses import fields
+from enum import Enum
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 import torch
@@ -12,7 +12,6 @@ from torch import Tensor
 
 from alia_torch._internal import atomic
 from alia_torch.method.rule import Rule
-from alia_torch.solver.result import File, History, Result, Status
 from alia_torch.solver.state import State
 
 FORMAT, VERSION = "alia-torch result", 1
@@ -31,13 +30,14 @@ _ARRAYS = {
     **{key: key for key in ("restart_error", "previous_error", "marks")},
 }
 
+File = str | os.PathLike[str] | BinaryIO
 
-def save(result: Result, file: File) -> None:
-    plain = {field.name: getattr(result, field.name) for field in fields(Result)}
-    plain["history"] = vars(result.history)
-    plain["state"] = {key: getattr(result.state, name) for key, name in _STATE.items()} | {
-        "rule": result.state.rule._asdict(),
-        "ledger": {key: getattr(result.state, name) for key, name in _ARRAYS.items()},
+
+def save(plain: dict[str, Any], state: State, file: File) -> None:
+    """Write the fields of a result."""
+    plain["state"] = {key: getattr(state, name) for key, name in _STATE.items()} | {
+        "rule": state.rule._asdict(),
+        "ledger": {key: getattr(state, name) for key, name in _ARRAYS.items()},
     }
     content = {"format": FORMAT, "version": VERSION, **_plain(plain)}
     if not isinstance(file, str | os.PathLike):
@@ -56,10 +56,11 @@ def _plain(value: Any) -> Any:
         return torch.from_numpy(value.copy())
     if isinstance(value, Tensor):
         return value.detach()
-    return value.value if isinstance(value, Status) else value
+    return value.value if isinstance(value, Enum) else value
 
 
-def load(file: File) -> Result:
+def load(file: File) -> dict[str, Any]:
+    """The fields of a result. All but the state are plain values."""
     try:
         content = torch.load(file, map_location="cpu", weights_only=True)
     except (FileNotFoundError, PermissionError, IsADirectoryError):
@@ -79,9 +80,4 @@ def load(file: File) -> Result:
         **{name: saved[key] for key, name in _STATE.items()},
         **{name: saved["ledger"][key].numpy() for key, name in _ARRAYS.items()},
     )
-    content.update(state=state, history=History(**content["history"]), status=_statuses(content["status"]))
-    return Result(**content)
-
-
-def _statuses(value: Any) -> Any:
-    return list(map(_statuses, value)) if isinstance(value, list) else Status(value)
+    return content | {"state": state}
