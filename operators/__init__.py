@@ -10,14 +10,18 @@ from .foreign import wrap
 from .fourier import FFT, MRI
 from .function import from_function
 from .matrix import Matrix
+from .nufft import NUFFT
 from .radon import FanBeam, Radon
+from .shapes import Crop, Pad, Reshape
 from .stack import Stack
 from .wavelet import Wavelet
 
 __all__ = [
     "FFT",
     "MRI",
+    "NUFFT",
     "Convolution",
+    "Crop",
     "Diagonal",
     "Downsample",
     "FanBeam",
@@ -26,7 +30,9 @@ __all__ = [
     "LabelDifference",
     "LinearOperator",
     "Matrix",
+    "Pad",
     "Radon",
+    "Reshape",
     "Stack",
     "SymmetrizedGradient",
     "Wavelet",

@@ -42,6 +42,12 @@ def apply_linear(apply: Map, adjoint: Map, x: Tensor, known: Tensor | None = Non
     return apply(x) if known is None else known
 
 
+def uncompiled(function: Map) -> Map:
+    """`function`, kept out of a graph that is being compiled."""
+    # As a decorator, `disable` would load the whole compiler on import.
+    return torch.compiler.disable(function) if torch.compiler.is_compiling() else function
+
+
 def per_dtype(build: Callable[[torch.dtype], T]) -> Callable[[torch.dtype], T]:
     """`build`, remembered for one solve, whose dtype `prepare` cannot know.
 

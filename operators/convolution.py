@@ -12,19 +12,30 @@ from .._internal.modules import store
 from .arguments import Shape, ShapeLike, as_shape, as_tensor, one_of
 from .autodiff import Map, per_dtype
 from .base import LinearOperator
-from .padding import fold, pad
+from .padding import BOUNDARIES, fold, pad
 
 # The direct method makes one pass over the image for each entry of the kernel.
 _MOST_DIRECT_TAPS = 9
 
 
 class Convolution(LinearOperator):
-    """out[i] = Σⱼ kernel[j] · x[i − j + size // 2], of the same shape as x.
+    """out[i] = Σⱼ kernel[j] · x[i − j + size // 2], of the same shape as x unless the boundary is "valid".
 
-    It runs over the last `ndim` axes of `shape`, by default as many as the kernel has. The kernel's
-    other axes broadcast, so they give each channel or each item of a batch its own kernel.
-    Past its edges x is "circular", "zero", mirrored about the edge sample ("reflect") or equal to it
-    ("replicate").
+    Args:
+        kernel: its axes in front of the last `ndim` broadcast, so they give each channel or each item of a
+            batch its own kernel.
+        shape: that of one input.
+        boundary: past its edges x is "circular", "zero", mirrored about the edge sample ("reflect") or equal
+            to it ("replicate"). "valid" assumes nothing there: it keeps the n − size + 1 outputs along each
+            axis that see only x. Default: "circular".
+        method: "direct" or "fft", which give the same values. Default: "auto", direct for up to 9 entries.
+        ndim: over how many of the last axes it runs. Default: as many as the kernel has.
+
+    Example:
+        >>> import torch
+        >>> from alia_torch import operators as ops
+        >>> ops.Convolution([1.0, -1.0], 4, boundary="valid")(torch.tensor([0.0, 1.0, 4.0, 9.0]))
+        tensor([1., 3., 5.])
     """
 
     kernel: Tensor
@@ -48,19 +59,24 @@ class Convolution(LinearOperator):
             raise ValueError(
                 f"the channels of a kernel of shape {tuple(kernel.shape)} do not fit shape {sizes}"
             )
-        super().__init__(sizes, sizes)
-        store(self, "kernel", kernel)
-        self.boundary = one_of(boundary, ("circular", "zero", "reflect", "replicate"), "boundary")
+        one_of(boundary, (*BOUNDARIES, "valid"), "boundary")
         # Along an axis where the kernel has one entry there is nothing to pad or to transform.
-        self.dims = tuple(dim for dim in range(-ndim, 0) if kernel.shape[dim] > 1) or (-1,)
-        self.coupled_axes = self.dims
-        self._taps = tuple(kernel.shape[dim] for dim in self.dims)
-        self._sizes = tuple(sizes[dim] for dim in self.dims)
+        dims = tuple(dim for dim in range(-ndim, 0) if kernel.shape[dim] > 1) or (-1,)
+        out = list(sizes)
+        for dim in dims if boundary == "valid" else ():
+            out[dim] -= kernel.shape[dim] - 1
+        if min(out) < 1:
+            raise ValueError(f'a "valid" kernel must fit into shape {sizes}, but is {tuple(kernel.shape)}')
+        super().__init__(sizes, out)
+        store(self, "kernel", kernel)
+        self.boundary, self.dims, self.coupled_axes = boundary, dims, dims
+        self._taps = tuple(kernel.shape[dim] for dim in dims)
+        self._sizes = tuple(out[dim] for dim in dims)
         if one_of(method, ("auto", "direct", "fft"), "method") == "auto":
             method = "direct" if math.prod(self._taps) <= _MOST_DIRECT_TAPS else "fft"
         self.method = method
         # An FFT wraps round by itself, and pads with zeros by itself.
-        self._padded = method == "direct" or boundary in ("reflect", "replicate")
+        self._padded = method == "direct" or boundary in ("reflect", "replicate", "valid")
         pairs = list(zip(self._sizes, self._taps, strict=True))
         self._padded_sizes = tuple(n + k - 1 for n, k in pairs) if self._padded else self._sizes
         self._grid = self._sizes
@@ -80,7 +96,7 @@ class Convolution(LinearOperator):
         return (torch.fft.fftn if dtype.is_complex else torch.fft.rfftn)(response, dim=self.dims)
 
     def _margins(self, extend: Any, x: Tensor) -> Tensor:
-        if self._padded:
+        if self._padded and self.boundary != "valid":
             for dim, taps in zip(self.dims, self._taps, strict=True):
                 x = extend(x, dim, (taps - 1) // 2, taps // 2, self.boundary)
         return x

@@ -1,4 +1,4 @@
-"""Operators of deepinv, PyLops and SciPy. They are known by their methods, so none is imported."""
+"""Operators of deepinv, PyLops, SciPy and SigPy. They are known by their methods, so none is imported."""
 
 import math
 from collections.abc import Callable
@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from .arguments import Shape, ShapeLike, as_shape
-from .autodiff import Map
+from .autodiff import uncompiled
 from .base import FixedOperator, LinearOperator
 from .function import from_function
 from .matrix import Matrix
@@ -17,11 +17,23 @@ from .matrix import Matrix
 def wrap(
     foreign: Any, in_shape: ShapeLike | None = None, out_shape: ShapeLike | None = None
 ) -> LinearOperator:
-    """A deepinv `LinearPhysics`, a PyLops or SciPy `LinearOperator`, or a matrix, as an operator.
+    """Another library's linear operator, or a matrix, as an operator.
 
-    deepinv needs `in_shape`, that of one image: (C, H, W). PyLops knows its shapes and SciPy acts on
-    vectors, but either takes other shapes of the same size.
+    Args:
+        foreign: a deepinv `LinearPhysics`, a PyLops or SciPy `LinearOperator`, a SigPy `Linop` or a matrix.
+        in_shape: for deepinv, that of one image: (C, H, W). The others take any shape of the right size.
+            Default: PyLops' and SigPy's own shape, and a vector for SciPy.
+        out_shape: likewise, of one output.
+
+    Example:
+        >>> import numpy, torch
+        >>> from scipy.sparse.linalg import aslinearoperator
+        >>> from alia_torch import operators as ops
+        >>> ops.wrap(aslinearoperator(numpy.ones((1, 4))), in_shape=(2, 2))(torch.ones(2, 2))
+        tensor([4.])
     """
+    if hasattr(foreign, "ishape") and hasattr(foreign, "oshape"):
+        foreign = _FlatLinop(foreign)
     if hasattr(foreign, "A_adjoint") and isinstance(foreign, nn.Module):
         if in_shape is None:
             raise TypeError("a deepinv operator needs the shape of one image: wrap(physics, (C, H, W))")
@@ -38,8 +50,8 @@ def wrap(
         )
     if not isinstance(foreign, LinearOperator) and not hasattr(foreign, "ndim"):
         raise TypeError(
-            f"cannot wrap a {type(foreign).__name__}: it is no linear operator of deepinv, PyLops or SciPy. "
-            "For a function, use from_function"
+            f"cannot wrap a {type(foreign).__name__}: it is no linear operator of deepinv, PyLops, SciPy "
+            "or SigPy. For a function, use from_function"
         )
     operator = foreign if isinstance(foreign, LinearOperator) else Matrix(foreign)
     for given, own in ((in_shape, operator.in_shape), (out_shape, operator.out_shape)):
@@ -68,9 +80,26 @@ class _Method(nn.Module):
         return getattr(self.owner, self.name)(x)
 
 
-def _uncompiled(function: Map) -> Map:
-    # As a decorator, `disable` would load the whole compiler on import.
-    return torch.compiler.disable(function) if torch.compiler.is_compiling() else function
+class _FlatLinop:
+    """SigPy's `Linop` with the interface of PyLops."""
+
+    def __init__(self, linop: Any) -> None:
+        import numpy as np
+
+        self.linop, self.dims, self.dimsd = linop, tuple(linop.ishape), tuple(linop.oshape)
+        self.shape = math.prod(self.dimsd), math.prod(self.dims)
+        # A Linop has no dtype. Many refuse real arrays or round them, so each gets complex ones.
+        self._real = not linop(np.random.default_rng(0).random(self.dims) + 0j).imag.any()
+        self.dtype = np.dtype("float32" if self._real else "complex64")
+
+    def matvec(self, x: Any) -> Any:
+        return self._call(self.linop, x.reshape(self.dims))
+
+    def rmatvec(self, y: Any) -> Any:
+        return self._call(self.linop.H, y.reshape(self.dimsd))
+
+    def _call(self, linop: Any, x: Any) -> Any:
+        return linop(x + 0j).real if self._real else linop(x)
 
 
 class NumPyOperator(FixedOperator):
@@ -84,10 +113,10 @@ class NumPyOperator(FixedOperator):
         self.foreign = foreign
 
     def matvec(self, x: Tensor) -> Tensor:
-        return _uncompiled(super().matvec)(x)
+        return uncompiled(super().matvec)(x)
 
     def rmatvec(self, y: Tensor) -> Tensor:
-        return _uncompiled(super().rmatvec)(y)
+        return uncompiled(super().rmatvec)(y)
 
     def _call(self, function: Callable[[Any], Any], x: Tensor, in_shape: Shape, out_shape: Shape) -> Tensor:
         import numpy as np

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+BOUNDARIES = ("circular", "zero", "reflect", "replicate")
+
 
 def _sources(
     size: int, before: int, after: int, boundary: str, device: torch.device

@@ -8,6 +8,7 @@ from .losses import ElasticNet, Hinge, Huber, KullbackLeibler
 from .monotone import Monotone
 from .norms import L1, L2, L21
 from .nuclear import Nuclear
+from .nuclear_ball import NuclearBall
 from .quadratic import Linear, SquaredL2
 from .sets import L1Ball, L2Ball, LinfBall, Simplex
 from .slices import separable_sum
@@ -33,6 +34,7 @@ __all__ = [
     "Monotone",
     "NonNegative",
     "Nuclear",
+    "NuclearBall",
     "Simplex",
     "SquaredL2",
     "conjugate",

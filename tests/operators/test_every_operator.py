@@ -46,6 +46,7 @@ WITH_PARAMETERS = {
     "stack": lambda shape, new: ops.Stack([ops.Diagonal(new(*shape)), ops.Identity(shape)]),
     "flat stack": lambda shape, new: ops.Stack([lopsided_matrix(shape, new), ops.FiniteDifference(shape)]),
     "function": function,
+    "valid convolution": lambda shape, new: ops.Convolution(new(1, 3), shape, "valid", "fft"),
     **{
         f"convolution {boundary} {method}": convolution(boundary, method)
         for boundary in ["circular", "zero", "reflect", "replicate"]
@@ -54,6 +55,9 @@ WITH_PARAMETERS = {
 }
 OPERATORS = {
     **WITH_PARAMETERS,
+    "reshape": lambda shape, new: ops.Reshape(shape, (-1, shape[0])),
+    "crop": lambda shape, new: ops.Crop(shape, (1, 3)),
+    "pad": lambda shape, new: ops.Pad(shape, [(2, 0), 9], boundary="reflect"),
     "identity": lambda shape, new: ops.Identity(shape),
     "labels": lambda shape, new: ops.LabelDifference(shape),
     "fft": lambda shape, new: ops.FFT(shape, centered=True),

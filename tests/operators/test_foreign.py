@@ -42,6 +42,18 @@ def test_the_gradient_survives_compilation():
     assert x.grad.tolist() == [0, 2, 4]
 
 
+def test_sigpy():
+    sigpy = pytest.importorskip("sigpy")
+    maps, x = torch.randn(3, 5, 6, dtype=torch.complex128), torch.randn(2, 5, 6, dtype=torch.float64)
+    K = ops.wrap(sigpy.linop.FFT((3, 5, 6), axes=(-2, -1)) * sigpy.linop.Multiply((5, 6), maps.numpy()))
+    assert_close(K(x), ops.MRI(maps)(x))
+    assert ops.check_adjoint(K, dtype=torch.complex128) < 1e-13
+    shift = ops.wrap(sigpy.linop.Circshift((5, 6), [1], axes=[-1]))
+    for signal in (x, x.float(), maps):
+        assert_close(shift(signal), signal.roll(1, -1))
+        assert_close(shift.H(signal), signal.roll(-1, -1))
+
+
 def test_deepinv():
     physics = pytest.importorskip("deepinv").physics
     kernel, x = torch.rand(1, 1, 3, 3, requires_grad=True), torch.randn(4, 2, 8, 8)

@@ -104,6 +104,7 @@ ANY_FIELD = {
         lambda p, x: [total(p.weight, cp.abs(x)) + total(p.other / 2, squares(x))],
     ),
     "nuclear": (lambda p: prox.Nuclear(3 * p.scalar), lambda p, x: [3 * p.scalar * nuclear(x)]),
+    "nuclear ball": (lambda p: prox.NuclearBall(4 * p.scalar), lambda p, x: [0, nuclear(x) <= 4 * p.scalar]),
     "l1 ball": (
         lambda p: prox.L1Ball(3 * p.rows, p.center),
         lambda p, x: [0, cp.sum(cp.abs(x - p.center), axis=1) <= 3 * p.rows[:, 0]],
