@@ -83,7 +83,7 @@ class Function(Expression):
         """Raise if the parameters make h nonconvex."""
 
     def _jacobian(self, v: Tensor, step: Value) -> LocalJacobian | None:
-        """The Jacobian of the prox at a real v, if it has a closed form that is faster than autograd."""
+        """The Jacobian of the prox at v, if it has a closed form that is faster than autograd."""
         return None
 
     def _conjugate_value(self, y: Tensor) -> Tensor:

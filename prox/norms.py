@@ -157,8 +157,8 @@ class _GroupNorm(Function):
         # Rounding puts many groups exactly on the kink. They must be on the side where autograd has them,
         # since it takes the weight's gradient.
         (slope,) = torch.autograd.grad(share, size, torch.ones_like(share))
-        along = offset * ratio((-slope * size).sqrt(), size)
-        return LocalJacobian((1 - share).to(v.dtype), along.to(v.dtype), axes)
+        normal, real = offset * ratio(torch.ones_like(size), size), v.real.dtype
+        return LocalJacobian((1 - share).to(real), (-slope * size).to(real), normal.to(v.dtype), axes)
 
     def _conjugate_value(self, y: Tensor) -> Tensor:
         return indicator_value(within(self._norm(y), self.weight), y) + center_term(y, self.center)

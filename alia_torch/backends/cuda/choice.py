@@ -1,6 +1,9 @@
 """Which of the back ends here a problem gets."""
 
+import functools
 import math
+import sys
+import warnings
 from collections.abc import Callable
 
 from alia_torch._internal import trust
@@ -27,7 +30,19 @@ def select(model: Model, name: str) -> Callable[[Model, Rule, Array], Backend]:
             f'backend="triton" runs on CUDA, but the problem is on {model.device}; '
             'move it with .to("cuda"), or use backend="auto"'
         )
+    if not trust.installed():
+        _note_missing_triton()
     return fastest
+
+
+@functools.cache
+def _note_missing_triton() -> None:
+    package = "triton-windows" if sys.platform == "win32" else "triton"
+    warnings.warn(
+        "ALiA has no fused kernels and no CUDA graphs without Triton, and is slower. "
+        f"Install the version of {package} that matches your torch: pip install {package}",
+        stacklevel=2,
+    )
 
 
 def fastest(model: Model, rule: Rule, scalars: Array) -> Backend:

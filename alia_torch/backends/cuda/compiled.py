@@ -5,11 +5,9 @@ import warnings
 from collections.abc import Callable, Hashable
 from contextvars import ContextVar
 from dataclasses import replace
-from functools import partial
 from types import FunctionType
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -40,16 +38,6 @@ def _traced_advance(scalars: Tensor, products: Tensor) -> Tensor:
     advanced, accepted = _opaque_advance(scalars, products)
     scalars.copy_(advanced)
     return accepted
-
-
-def _advance_on_host(rule: Rule, scalars: Tensor, products: Tensor) -> Tensor:
-    from alia_torch.backends.jit import advance
-
-    rows, accepted = scalars.numpy().astype(np.float64), np.zeros(len(scalars), dtype=bool)
-    advance(rows, products.numpy().astype(np.float64, order="C"), accepted, *rule)
-    with np.errstate(over="ignore"):
-        scalars.numpy()[:] = rows
-    return torch.from_numpy(accepted)
 
 
 def _iterate(model: Model, layout: tuple[int, int, int, bool], now: Iterate, scalars: Tensor) -> None:
@@ -89,8 +77,6 @@ class Compiled(Resident):
             self.model.prox(
                 model.zeros(block), model.broadcast(self.on_device.new_ones(model.items), block), block
             )
-        if self.on_device.is_cpu:
-            self.advance = partial(_advance_on_host, rule)
         self.compiled: Callable[..., None] | None = _compiled(_kind(model, rule))
 
     def repeat(self, iterations: int) -> None:

@@ -182,8 +182,6 @@ class Fused(OnDevice):
         return both[:, 0], both[:, 1]
 
     def snapshot(self) -> Snapshot:
-        if self.drop_graph_if_finished():
-            self.front = [tensor.clone() for tensor in self.front]
         return Snapshot(self.front[:U], [self.front[U]], [self.front[D]], None, list(self.mean))
 
 

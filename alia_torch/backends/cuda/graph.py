@@ -1,5 +1,6 @@
 """CUDA graphs: whether work can be recorded, recording it, and when that pays."""
 
+import logging
 import threading
 import warnings
 from collections import Counter
@@ -10,7 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from alia_torch._internal.torch_private import copy_all, release_pool, watching
+from alia_torch._internal.torch_private import release_pool, watching
+from alia_torch._internal.trust import describe
 
 Work = Callable[[], None]
 
@@ -74,13 +76,20 @@ _capturing = threading.Lock()
 _reserved: Counter[torch.device] = Counter()
 
 
-@contextmanager
-def side_stream(device: torch.device) -> Iterator[None]:
+def side_stream(device: torch.device) -> torch.cuda.Stream | None:
     """The default stream cannot be captured. One other is reused, as cuBLAS keeps a workspace for each."""
     streams = vars(_local).setdefault("streams", {})
-    if device not in streams:
+    if device.type == "cuda" and device not in streams:
         streams[device] = torch.cuda.Stream(device)
-    side, main = streams[device], torch.cuda.current_stream(device)
+    return streams.get(device)
+
+
+@contextmanager
+def on_stream(side: torch.cuda.Stream | None) -> Iterator[None]:
+    """Launch on `side`, after what the current stream has been given and before what it gets next."""
+    if side is None or side == (main := torch.cuda.current_stream(side.device)):
+        yield
+        return
     side.wait_stream(main)
     try:
         with torch.cuda.stream(side):
@@ -130,11 +139,15 @@ def is_possible(device: torch.device) -> bool:
     return device.type == "cuda"
 
 
+def note_no_graph(reason: str) -> None:
+    logging.getLogger("alia_torch").info("no CUDA graph: %s", reason)
+
+
 class Replayer:
     """Runs blocks of iterations: launch by launch at first, then as a graph if one gives the same result."""
 
-    def __init__(self, device: torch.device) -> None:
-        self.device = device
+    def __init__(self, device: torch.device, stream: torch.cuda.Stream | None = None) -> None:
+        self.device, self.stream = device, stream
         self.blocks = 0
         self.replay: Work | None = None
 
@@ -146,48 +159,70 @@ class Replayer:
         self.blocks += 1
         if self.replay is not None:
             self.replay()
-        elif (
-            self.blocks == PATIENCE + 1
-            and is_possible(self.device)
-            and sum(t.numel() for t in state) <= _MOST_ENTRIES
-        ):
-            self._try_graph(block, rehearse, state, compared)
-        else:
-            block()
-
-    def _try_graph(self, block: Work, rehearse: Work, state: list[Tensor], compared: int) -> None:
-        """The block's outcome is always that of its launches. The graph is kept if it agrees with them."""
-        start = [t.clone() for t in state]
-        with side_stream(self.device):
-            found = obstacles(rehearse, self.device)
-            copy_all(state, start)
-            # This also lets the libraries make their plans and workspaces for the stream.
-            block()
-        if found:
             return
-        launched = [t.clone() for t in state]
+        if self.blocks == PATIENCE + 1 and is_possible(self.device):
+            if (reason := self._try_graph(block, rehearse, state, compared)) is None:
+                return
+            note_no_graph(reason)
+        block()
+
+    def _try_graph(self, block: Work, rehearse: Work, state: list[Tensor], compared: int) -> str | None:
+        """Advance by a graph that agrees with the launches; or leave `state` as it was, and say why."""
+        if sum(t.numel() for t in state) > _MOST_ENTRIES:
+            return "the problem is so large that launches do not set the time"
+        start = []
+
+        def rewind() -> None:
+            for tensor, kept in zip(state, start, strict=False):
+                tensor.copy_(kept, non_blocking=True)
+
         try:
-            with _capturing, side_stream(self.device):
-                replay = record(block, self.device)
-            copy_all(state, start)
+            start = [_parked(t) for t in state]
+            before = _digest(state[:compared])
+            with on_stream(self.stream or side_stream(self.device)):
+                if found := obstacles(rehearse, self.device):
+                    return f"an iteration needs the host for {', '.join(dict.fromkeys(found))}"
+                rewind()
+                # This also lets the libraries make their plans and workspaces for the stream.
+                block()
+                launched = _digest(state[:compared])
+                with _capturing:
+                    replay = record(block, self.device)
+            rewind()
             replay()
-            same = all(map(_agree, state[:compared], launched, start))
-        except Exception:
-            # The block has just run, so the fault is not in the problem.
-            return
+            if torch.stack(list(map(_agree, _digest(state[:compared]), launched, before))).all():
+                self.replay = replay
+                return None
+        except Exception as error:
+            # If the fault is the problem's own, the launches that come next will raise it.
+            return describe(error)
         finally:
-            copy_all(state, launched)
-        if same:
-            self.replay = replay
-        else:
-            warnings.warn(
-                "ALiA goes on without a CUDA graph, whose replay differed from the iterations it recorded. "
-                "A term or an operator may depend on Python state that changes between calls.",
-                stacklevel=2,
-            )
+            if self.replay is None:
+                rewind()
+        warnings.warn(
+            "ALiA goes on without a CUDA graph, whose replay differed from the iterations it recorded. "
+            "A term or an operator may depend on Python state that changes between calls.",
+            stacklevel=2,
+        )
+        return "its replay differed from the launches"
 
 
-def _agree(replayed: Tensor, launched: Tensor, start: Tensor) -> bool:
+def _parked(tensor: Tensor) -> Tensor:
+    """A copy in the host's memory, so that trying a graph takes none of the device's."""
+    return tensor.to("cpu", non_blocking=True, copy=True)
+
+
+def _digest(tensors: list[Tensor]) -> list[Tensor]:
+    """For each tensor, the sums of about a thousand pieces."""
+    digests = []
+    for flat in (t.reshape(-1) for t in tensors):
+        size = max(1, len(flat) // 1024)
+        whole = len(flat) // size * size
+        digests.append(torch.cat([flat[:whole].view(-1, size).sum(1), flat[whole:].sum(0, keepdim=True)]))
+    return digests
+
+
+def _agree(replayed: Tensor, launched: Tensor, start: Tensor) -> Tensor:
     """Equal, but for what sums that atomic additions take in another order can grow to in a block."""
     rounding = 1000 * torch.finfo(start.dtype).eps * start.abs().max()
-    return bool((replayed - launched).abs().max() <= 0.01 * (launched - start).abs().max() + rounding)
+    return (replayed - launched).abs().max() <= 0.01 * (launched - start).abs().max() + rounding

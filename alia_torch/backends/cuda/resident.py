@@ -6,26 +6,33 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from alia_torch._internal import trust
 from alia_torch.backends.base import CHECK_EVERY, Backend, Snapshot
 from alia_torch.backends.cuda import graph
-from alia_torch.backends.eager import ON_TENSORS, Eager, merge
+from alia_torch.backends.eager import Eager, merge
 from alia_torch.method.algorithm import Columns, Iterate, step
-from alia_torch.method.rule import ACTIVE, Rule
+from alia_torch.method.rule import Rule
 from alia_torch.problem.model import Array, Model
 
 Advance = Callable[[Tensor, Tensor], Tensor]
 """(scalars, products) ↦ accepted, which changes the scalars in place."""
 
 
-def advance_by_tensors(rule: Rule, scalars: Tensor, products: Tensor) -> Tensor:
-    columns = list(scalars.unbind(1))
-    accepted = ON_TENSORS.advance(columns, products.unbind(1), *rule)
-    scalars.copy_(torch.stack(columns, 1))
-    return accepted
+def advance_on_host(rule: Rule, scalars: Tensor, products: Tensor) -> Tensor:
+    """Without a kernel: the rule takes 850 torch calls, far longer than one round trip, even in a graph."""
+    from alia_torch.backends.jit import advance
+
+    both = torch.cat([scalars, products], 1).cpu().numpy()
+    rows, fresh = (part.astype(np.float64, order="C") for part in np.split(both, [rule.columns], 1))
+    accepted = np.zeros(len(rows), dtype=bool)
+    advance(rows, fresh, accepted, *rule)
+    with np.errstate(over="ignore"):
+        scalars.copy_(torch.from_numpy(rows.astype(both.dtype)), non_blocking=True)
+    return torch.from_numpy(accepted).to(scalars.device, non_blocking=True)
 
 
 def fastest_advance(rule: Rule, scalars: Tensor) -> Advance:
@@ -37,7 +44,7 @@ def fastest_advance(rule: Rule, scalars: Tensor) -> Advance:
     # Triton compiles apart for a count of 1 and for multiples of 16.
     case = rule[:4], scalars.dtype, scalars.device, len(scalars) == 1, len(scalars) % 16 == 0
     if not (trust.can_run(scalars.device) and trust.trusted("the step rule", case, check)):
-        return partial(advance_by_tensors, rule)
+        return partial(advance_on_host, rule)
     from alia_torch.backends.cuda.rule_kernel import Advance
 
     return Advance(rule, scalars)
@@ -80,8 +87,12 @@ class OnDevice(Backend):
             self.advance = fastest_advance(rule, self.on_device)
         # Each rank takes the step rule for itself, so all must round alike.
         if not all(model.shard.gather(not isinstance(self.advance, partial))):
-            self.advance = partial(advance_by_tensors, rule)
+            self.advance = partial(advance_on_host, rule)
         self.replayer = graph.Replayer(model.device)
+        self.may_record = model.shard.alone and not isinstance(self.advance, partial)
+        if graph.is_possible(model.device) and not self.may_record:
+            why = "without Triton the step rule runs on the host"
+            graph.note_no_graph(why if model.shard.alone else "the solve is sharded")
 
     @contextmanager
     def scalars_on_device(self) -> Iterator[None]:
@@ -93,7 +104,7 @@ class OnDevice(Backend):
     def launch(self, iterations: int) -> None:
         """Iterate on `on_device` and the buffers."""
         block, point = partial(self.repeat, iterations), self.model.blocks + self.model.rows
-        if iterations == CHECK_EVERY and self.model.shard.alone:
+        if iterations == CHECK_EVERY and self.may_record:
             self.replayer.run(block, self.rehearse, [*self.state(), self.on_device], point)
             if self.replayer.replay is not None and not self.name.endswith("+graph"):
                 self.name += "+graph"
@@ -111,13 +122,6 @@ class OnDevice(Backend):
     def rehearse(self) -> None:
         self.repeat(1)
 
-    def drop_graph_if_finished(self) -> bool:
-        """True if a graph was dropped. A result then gets copies of its buffers, never the buffers."""
-        if self.replayer.replay is None or self.scalars[:, ACTIVE].any():
-            return False
-        self.replayer = graph.Replayer(self.model.device)
-        return True
-
 
 class Resident(OnDevice, Eager):
     name = "cuda"
@@ -126,12 +130,6 @@ class Resident(OnDevice, Eager):
     def load(self, snapshot: Snapshot) -> None:
         super().load(snapshot)
         self.buffers, self.replayer = None, graph.Replayer(self.model.device)
-
-    def snapshot(self) -> Snapshot:
-        if self.drop_graph_if_finished():
-            self.buffers = None
-            self._move_in()
-        return super().snapshot()
 
     def _move_in(self) -> None:
         """Hold the iterate in buffers of our own, whose addresses a graph can rely on."""

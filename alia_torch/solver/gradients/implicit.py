@@ -7,11 +7,12 @@ cotangents (g, h) of (z, u) become cotangents (a, −b) of those two through the
 
 where J is the Jacobian of the prox and H the Hessian of the smooth terms. In a and W⁻¹b, for any weights W
 of the rows, it is self-adjoint in the inner product diag(tJ, W). So MINRES solves it whatever the length of
-t, and also where it is singular because u is not unique. For the total variation of an image, a sparse
-factorisation is tried first, and held to the same residual.
+t, and also where it is singular because u is not unique. Most sums of terms have a far quicker way, which
+`reduced` tries first.
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -20,12 +21,13 @@ from torch import Tensor
 
 from alia_torch._internal.torch_private import may_retain_graph
 from alia_torch.backends.base import Snapshot
+from alia_torch.backends.cuda import graph
 from alia_torch.operators.autodiff import Map
 from alia_torch.problem.model import Array, Blocks, Model
 from alia_torch.solver.auto.probe import probe
-from alia_torch.solver.gradients.elimination import eliminate, sparse_differences
-from alia_torch.solver.gradients.linearization import forces, prox_jacobian, saddle_matrix
-from alia_torch.solver.gradients.minres import length, minres
+from alia_torch.solver.gradients.krylov import length, minres
+from alia_torch.solver.gradients.linearization import Saddle, flatten, forces, prox_jacobian, unflatten
+from alia_torch.solver.gradients.reduced import Reduced
 from alia_torch.solver.gradients.tracking import recording_model, require_followed
 from alia_torch.solver.loop import Solve
 from alia_torch.solver.modes import plain_modes, uncompiled
@@ -34,11 +36,8 @@ from alia_torch.solver.report import warn
 from alia_torch.solver.result import Status
 
 _LEAST_LIMIT = 10_000
-# A system that takes longer than this is nearly singular. The error of the solution then outweighs that of
-# the linear solve, which may stop at this many times its tolerance.
-_PATIENCE, _LENIENCE = 200, 10
-# A factorisation that leaves more than this has met a singular matrix, and its x may be huge.
-_FACTORED_ERROR = 1e-5
+# On total variation, MINRES ends with an error of up to a third of what its last digit of residual changed.
+_MOST_DRIFT = 0.015
 
 
 def attach(solve: Solve) -> Snapshot:
@@ -49,11 +48,12 @@ def attach(solve: Solve) -> Snapshot:
         model = recording_model(solve)
         require_followed(model, z)
         system = _AdjointSystem(solve, model, z, u)
-        conditions = []
-        for j, force in enumerate(forces(model, z, u)):
-            step = system.scales[j]
-            argument = system.linearize(j, z[j], force.detach()) - step * (force - force.detach())
-            conditions.append(model.prox(argument, step, j))
+        pushes = forces(model, z, u)
+        arguments = system.linearize([force.detach() for force in pushes])
+        conditions = [
+            model.prox(v - step * (force - force.detach()), step, j)
+            for j, (v, step, force) in enumerate(zip(arguments, system.scales, pushes, strict=False))
+        ]
         conditions += [-r for r in model.residual(z)]
         point = _Solution.apply(system, z + u, *conditions)
     return Snapshot(list(point[: model.blocks]), list(point[model.blocks :]))
@@ -73,7 +73,7 @@ class _Solution(torch.autograd.Function):
     def backward(ctx: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
         conditions = ctx.saved_tensors
         with plain_modes():
-            adjoint = ctx.system.solve(list(cotangents))
+            adjoint = ctx.system.split(ctx.system.solve(ctx.system.join(cotangents)))
         if not may_retain_graph():
             # Like the saved tensors, so that a loss kept for a log holds no images.
             del ctx.system
@@ -98,13 +98,17 @@ class _AdjointSystem:
     """Its vectors are real (items, entries): the blocks of a, then those of W⁻¹b."""
 
     def __init__(self, solve: Solve, model: Model, z: Blocks, u: Blocks) -> None:
-        self.model, self.saddle = model, saddle_matrix(model, z, u)
+        # Autograd runs a derivative on the stream that recorded it, and a graph cannot hold the default one.
+        self.model, self.stream = model, graph.side_stream(model.device)
+        with graph.on_stream(self.stream):
+            self.saddle = Saddle(model, z, u)
         short, scales = self._scales(solve, z)
         self.short = [model.broadcast(column, j) for j, column in enumerate(short.T)]
-        self.columns, self.plain = scales, solve.options.backend == "eager"
-        self.scales = [model.broadcast(column, k) for k, column in enumerate(scales.T)]
+        self.columns = model.tensor(scales).split(1, 1)
+        self.scales = [model.broadcast(column, k) for k, column in enumerate(self.columns)]
         """`scales` has t for each block of z, then W for each row."""
         self.jacobians: list[Map] = []
+        self.reduced: Reduced | None = None
         self.widths = [
             math.prod(shape) // model.items * (1 + dtype.is_complex)
             for shape, dtype in zip(model.shapes, model.dtypes, strict=True)
@@ -132,7 +136,7 @@ class _AdjointSystem:
         )
         if model.smooth:
             noise = [model.noise(j) * model.broadcast(units[:, j] ** 0.5, j) for j in range(blocks)]
-            dgrads = self.saddle(noise + [model.zeros(blocks + i) for i in range(model.rows)])
+            dgrads = self.saddle.apply(noise + [model.zeros(blocks + i) for i in range(model.rows)])
             size = sum(model.square(noise[j]) / units[:, j] for j in range(blocks))
             curvature = np.sqrt(sum(model.square(dgrads[j]) * units[:, j] for j in range(blocks)) / size)
             step = step / np.fmax(1, step * curvature)
@@ -141,67 +145,81 @@ class _AdjointSystem:
             [units[:, :blocks] * step[:, None], units[:, blocks:] / step[:, None]], 1
         )
 
-    def linearize(self, block: int, z: Tensor, force: Tensor) -> Tensor:
-        """Take J for the next block, and return the argument of its prox.
+    def linearize(self, forces: Blocks) -> Blocks:
+        """Take J for each block, and return the arguments of their proxes.
 
-        That is z − t·force if the solution is exact. If not, a long t would magnify the error of the force
+        Each is z − t·force if the solution is exact. If not, a long t would magnify the error of the force
         and cross kinks, so a short step first finds a point and a subgradient that belong together.
         """
-        model, short, step = self.model, self.short[block], self.scales[block]
-        with torch.no_grad():
-            v = z - short * force
-            point = model.prox(v.clone(), short, block)
-            argument = point + (v - point) * (step / short)
-        self.jacobians.append(prox_jacobian(model, argument, step, block))
-        return argument
+        model, arguments = self.model, []
+        with graph.on_stream(self.stream):
+            for j, (z, force, short) in enumerate(zip(self.saddle.z, forces, self.short, strict=True)):
+                with torch.no_grad():
+                    v = z - short * force
+                    point = model.prox(v.clone(), short, j)
+                    arguments.append(point + (v - point) * (self.scales[j] / short))
+                self.jacobians.append(prox_jacobian(model, arguments[j], self.scales[j], j))
+            if Reduced.fits(model, self.jacobians):
+                self.reduced = Reduced(model, self.saddle, self.jacobians, self.scales)
+        return arguments
 
-    def solve(self, cotangents: Blocks) -> Blocks:
-        """(a, b) for the cotangents (g, h)."""
-        model, right = self.model, self._join(cotangents)
+    def solve(self, right: Tensor) -> Tensor:
+        """(a, b) for the cotangents (g, h), both as one vector."""
         unit = right.abs().amax(1, keepdim=True)
         # An item with NaN among its cotangents solves for zeros, and gets its NaN back from `unit`.
         right = (right / unit).nan_to_num_(0, 0, 0)
-        columns = model.tensor(self.columns).split(1, 1)
-        self.whole = torch.cat([c.expand(-1, n) for c, n in zip(columns, self.widths, strict=True)], 1)
-        x, error, iterations = self._refine(right)
-        self._warn((unit > 0).flatten().cpu().numpy(), error.flatten().cpu().numpy(), iterations)
-        parts = self._split(x * unit)
-        return [part if k < model.blocks else part * self.scales[k] for k, part in enumerate(parts)]
+        x, doubts, iterations = torch.zeros_like(right), right.new_zeros(len(right), 2), 0
+        with graph.on_stream(self.stream):
+            if (found := self._by_reduction(right)) is not None:
+                x, right = torch.where(found[1], found[0], 0), torch.where(found[1], 0, right)
+            if right.any():
+                rest, doubts, iterations = self._by_minres(right)
+                x += rest
+        used, error, drift = torch.cat([unit, doubts], 1).cpu().numpy().T
+        self._warn(used > 0, error, drift, iterations)
+        return x * unit
 
-    def _refine(self, right: Tensor) -> tuple[Tensor, Tensor, int]:
-        """Run MINRES on the true residual while that helps. Returns x, its error and the iterations."""
+    def _by_reduction(self, right: Tensor) -> tuple[Tensor, Tensor] | None:
+        """The solution, and the items for which it holds."""
+        blocks = self.model.blocks
+        if self.reduced is None or right[:, sum(self.widths[:blocks]) :].any():
+            return None
+        try:
+            found = self.reduced.solve(self.split(right)[:blocks], 10 * self.tol)
+        except torch.OutOfMemoryError:
+            # MINRES needs far less.
+            return None
+        return found and (self.join(found[0]), found[1])
+
+    def _by_minres(self, right: Tensor) -> tuple[Tensor, Tensor, int]:
+        """Run MINRES on the true residual while that helps.
+
+        Returns (a, b); the residual beside the change of a over its last digit; and the iterations.
+        """
+        self.whole = torch.cat([c.expand(-1, n) for c, n in zip(self.columns, self.widths, strict=True)], 1)
+        x, residual, error, iterations = torch.zeros_like(right), right, self._length(right), 0
         # J is applied with an error that goes by the whole of its argument.
-        size = torch.maximum(
-            self._length(right), 10 * self.eps / self.tol * length(right, right * self.whole)
-        )
-        x, residual = self._factored(right, size)
-        error, iterations = self._length(residual), 0
-        going = (size > 0) & ((error > self.tol * size) | ~x.any(1, keepdim=True))
-
-        def target(more: int) -> Tensor:
-            tol = self.tol * (1 if iterations + more < _PATIENCE else _LENIENCE)
-            return torch.where(going, tol * size, torch.inf)
-
+        size = torch.maximum(error, 10 * self.eps / self.tol * length(right, right * self.whole))
+        going, target, early = size > 0, self.tol * size, None
         while going.any() and iterations < self.limit:
-            change, count = minres(self._apply, self._metric, residual, target, self.limit - iterations)
+            wanted = torch.where(going, target, torch.inf)
+            change, rough, count = minres(
+                self._apply, self._metric, residual, wanted, self.limit - iterations
+            )
+            early = rough if early is None else early
             trial, left = self._settle(x + change, right)
             remaining = self._length(left)
-            better, going = remaining < error, (remaining < error / 2) & (remaining > 2 * target(count))
+            better, going = remaining < error, (remaining < error / 2) & (remaining > 2 * target)
             x, residual = torch.where(better, trial, x), torch.where(better, left, residual)
             error, iterations = torch.where(better, remaining, error), iterations + count
-        return x, torch.where(size == 0, 0, error / size), iterations
-
-    def _factored(self, right: Tensor, size: Tensor) -> tuple[Tensor, Tensor]:
-        """x and its residual from a sparse factorisation, and x = 0 for the items where there is none."""
-        x, residual = torch.zeros_like(right), right
-        if self.plain or (D := sparse_differences(self.model)) is None:
-            return x, residual
-        for _ in range(2):
-            wanted = self._length(residual) > min(self.tol, _FACTORED_ERROR) * size
-            change = eliminate(self.model, D, self.jacobians, self.columns, residual * wanted)
-            x, residual = self._settle(x + change, right)
-        good = self._length(residual) <= _FACTORED_ERROR * size
-        return torch.where(good, x, 0), torch.where(good, residual, right)
+        primal = sum(self.widths[: self.model.blocks])
+        moved, whole = (
+            length(v[:, :primal], self._weighted(v)[:, :primal])
+            for v in (x - (x if early is None else early), x)
+        )
+        x[:, primal:] *= self.whole[:, primal:]
+        doubts = torch.cat([error / size, moved / torch.maximum(whole, size)], 1)
+        return x, torch.where(size == 0, 0, doubts), iterations
 
     def _settle(self, x: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
         """x and its residual, once the part of a that the metric hardly sees is set from its own equation."""
@@ -211,9 +229,9 @@ class _AdjointSystem:
 
     def _weighted(self, v: Tensor) -> Tensor:
         """diag(tJ, W)·v."""
-        parts = self._split(v)
+        parts = self.split(v)
         parts[: self.model.blocks] = [J(a) for J, a in zip(self.jacobians, parts, strict=False)]
-        return self._join(parts).mul_(self.whole)
+        return self.join(parts).mul_(self.whole)
 
     def _metric(self, v: Tensor) -> Tensor:
         # Where J vanishes, nothing else would keep the Lanczos vectors from growing without bound.
@@ -223,21 +241,19 @@ class _AdjointSystem:
         return length(v, self._metric(v))
 
     def _apply(self, v: Tensor, weighted: Tensor) -> Tensor:
-        return self._join(self.saddle(self._split(weighted))).add_(v).addcdiv_(weighted, self.whole, value=-1)
+        return (
+            self.join(self.saddle.apply(self.split(weighted)))
+            .add_(v)
+            .addcdiv_(weighted, self.whole, value=-1)
+        )
 
-    def _join(self, parts: Blocks) -> Tensor:
-        pairs = (torch.view_as_real(p.resolve_conj()) if p.is_complex() else p for p in parts)
-        return torch.cat([p.reshape(self.model.items, -1) for p in pairs], 1)
+    def join(self, parts: Sequence[Tensor]) -> Tensor:
+        return torch.cat([flatten(part, self.model.items) for part in parts], 1)
 
-    def _split(self, v: Tensor) -> Blocks:
-        return [
-            (torch.complex(p[:, 0::2], p[:, 1::2]) if dtype.is_complex else p).reshape(shape)
-            for p, shape, dtype in zip(
-                v.split(self.widths, 1), self.model.shapes, self.model.dtypes, strict=True
-            )
-        ]
+    def split(self, v: Tensor) -> Blocks:
+        return [unflatten(part, self.model, k) for k, part in enumerate(v.split(self.widths, 1))]
 
-    def _warn(self, used: Array, error: Array, iterations: int) -> None:
+    def _warn(self, used: Array, error: Array, drift: Array, iterations: int) -> None:
         """One warning for the items whose gradient is wanted."""
         reasons = []
         if (early := used & self.unsolved).any():
@@ -245,11 +261,16 @@ class _AdjointSystem:
                 f"The solve of {early.sum()} of {len(used)} items had not converged (error "
                 f'{self.error[early].max():.2g}). Let it converge, or use backward="unrolled".'
             )
-        if (failed := used & ~(error <= 2 * _LENIENCE * self.tol)).any():
+        if (failed := used & ~(error <= 20 * self.tol)).any():
             reasons.append(
                 f"The linear solve of {failed.sum()} of {len(used)} items did not converge (residual "
                 f"{error[failed].max():.2g} after {iterations} iterations). The loss may use an x or u that "
                 "is not unique, which has no derivative; otherwise lower tol, or use float64."
+            )
+        if (used & ~failed & (drift > _MOST_DRIFT)).any():
+            reasons.append(
+                "The linear solve is so ill-conditioned that it may be off by more than 0.5 %. "
+                "Lower tol, or use float64."
             )
         if reasons:
             warn(f"ALiA's implicit gradient may be wrong. {' '.join(reasons)}")

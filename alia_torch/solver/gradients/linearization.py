@@ -17,36 +17,55 @@ from alia_torch.prox.jacobian import LocalJacobian
 def forces(model: Model, z: Blocks, u: Blocks) -> Blocks:
     """Kᴴu + ∇(z) for each block of z."""
     KHu_all = (model.adjoint(u, j) for j in range(model.blocks))
-    return [p if slope is None else p + slope for p, slope in zip(KHu_all, model.gradient(z), strict=True)]
+    return [p if grad is None else p + grad for p, grad in zip(KHu_all, model.gradient(z), strict=True)]
 
 
-def saddle_matrix(model: Model, z: Blocks, u: Blocks) -> Callable[[Blocks], Blocks]:
-    """(p, b) ↦ (Hp + Kᴴb, Kp), where H is the Hessian of the smooth terms at z."""
-    z, u = ([v.detach().requires_grad_() for v in part] for part in (z, u))
-    return transposed_jacobian(forces(model, z, u) + model.residual(z), z + u)
+class Saddle:
+    """(p, b) ↦ (Hp + Kᴴb, Kp), where H is the Hessian of the smooth terms at z; and the tensors behind it."""
+
+    def __init__(self, model: Model, z: Blocks, u: Blocks) -> None:
+        self.z, self.u = ([v.detach().requires_grad_() for v in part] for part in (z, u))
+        self.forces, self.rows = forces(model, self.z, self.u), model.residual(self.z)
+        self.apply = transposed_jacobian(self.forces + self.rows, self.z + self.u)
 
 
 def prox_jacobian(model: Model, v: Tensor, step: Tensor | float, block: int) -> Map:
-    """The Jacobian of a block's prox at v, which is symmetric. It may return its argument."""
+    """The Jacobian of a block's prox at v, which is symmetric."""
     function = model.form.functions[block]
     if function is None:
-        return lambda direction: direction
-    if is_ours(function) and not v.is_complex() and (closed := function._jacobian(v, step)) is not None:
+        return LocalJacobian(v.real.new_ones(()))
+    if is_ours(function) and (closed := function._jacobian(v, step)) is not None:
         return closed
     point = v.detach().requires_grad_()
     transposed = transposed_jacobian([model.prox(point.clone(), step, block)], [point])
-    if function.separable and not v.is_complex():
-        return LocalJacobian(transposed([torch.ones_like(v)])[0])
-    return lambda direction: transposed([direction])[0]
+    if not function.separable:
+        return lambda direction: transposed([direction])[0]
+    (real,) = transposed([torch.ones_like(v)])
+    if not v.is_complex():
+        return LocalJacobian(real)
+    # On one complex entry, a symmetric map is d ↦ md + q·conj(d) with a real m.
+    turned = 1j * transposed([torch.full_like(v, 1j)])[0]
+    m, q = (real - turned).real / 2, (real + turned) / 2
+    return LocalJacobian(m - q.abs(), 2 * q.abs(), q.sgn().sqrt())
 
 
 def transposed_jacobian(outputs: Blocks, inputs: Blocks) -> Callable[[Blocks], Blocks]:
     followed = [k for k, output in enumerate(outputs) if output.requires_grad]
 
     def apply(directions: Sequence[Tensor]) -> Blocks:
-        if not followed:
+        if not followed or not inputs:
             return [torch.zeros_like(v) for v in inputs]
         ends, weights = [outputs[k] for k in followed], [directions[k] for k in followed]
         return list(torch.autograd.grad(ends, inputs, weights, retain_graph=True, materialize_grads=True))
 
     return apply
+
+
+def flatten(v: Tensor, items: int) -> Tensor:
+    """A block as real (items, entries)."""
+    return (torch.view_as_real(v.resolve_conj()) if v.is_complex() else v).reshape(items, -1)
+
+
+def unflatten(v: Tensor, model: Model, index: int) -> Tensor:
+    block = torch.complex(v[:, 0::2], v[:, 1::2]) if model.dtypes[index].is_complex else v
+    return block.reshape(model.shapes[index])

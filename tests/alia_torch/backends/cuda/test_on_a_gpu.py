@@ -56,7 +56,7 @@ def test_a_prox_that_waits_for_the_host_runs_without_a_graph():
 def test_cuda_works_after_a_failed_capture():
     device = torch.device("cuda", torch.cuda.current_device())
     x, stream = torch.ones(3, device=device), torch.cuda.current_stream()
-    with pytest.raises(RuntimeError), graph.side_stream(device):
+    with pytest.raises(RuntimeError), graph.on_stream(graph.side_stream(device)):
         graph.record(lambda: x.sum().item(), device)
     assert torch.cuda.current_stream() == stream
     assert torch.rand(5, device=device).isfinite().all()

@@ -8,65 +8,15 @@ import numpy as np
 import pytest
 import torch
 from torch._subclasses import FakeTensorMode
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
 import alia_torch as alia
 from alia_torch import backends, prox
 from alia_torch import operators as ops
 from alia_torch._internal import trust
-from alia_torch.backends.base import CHECK_EVERY, Snapshot
-from alia_torch.backends.cuda import graph, resident
+from alia_torch.backends.base import Snapshot
+from alia_torch.backends.cuda import choice, graph, resident
 from alia_torch.problem.model import Model
 from alia_torch.solver.loop import Solve
-
-FIRST_REPLAY = CHECK_EVERY * (graph.PATIENCE + 1)
-
-
-class Tape(TorchDispatchMode):
-    """Like a graph, it replays the calls on the very same memory, and runs no Python of the problem."""
-
-    def __init__(self):
-        super().__init__()
-        self.calls, self.replays = [], 0
-
-    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        result = func(*args, **(kwargs or {}))
-        self.calls.append((func, args, kwargs or {}, result))
-        return result
-
-    def replay(self):
-        self.replays += 1
-        for func, args, kwargs, result in self.calls:
-            if not func.is_view:
-                again = func(*args, **kwargs)
-                if again is not result:
-                    torch._foreach_copy_(tree_leaves(result), tree_leaves(again))
-
-    def tensors(self):
-        return [t for call in self.calls for t in tree_leaves(call[1:]) if isinstance(t, torch.Tensor)]
-
-
-@pytest.fixture
-def tapes(monkeypatch):
-    """Makes "auto" the CUDA back end, on the CPU. The list gets each graph that it records."""
-    recorded, select = [], backends.select
-
-    def record(work, device):
-        with Tape() as tape:
-            work()
-        recorded.append(tape)
-        return tape.replay
-
-    monkeypatch.setattr(
-        backends, "select", lambda m, name: resident.Resident if name == "auto" else select(m, name)
-    )
-    monkeypatch.setattr(graph, "is_possible", lambda device: True)
-    monkeypatch.setattr(graph, "side_stream", nullcontext)
-    monkeypatch.setattr(graph, "record", record)
-    # The same logic at a fraction of the time.
-    monkeypatch.setattr(graph, "PATIENCE", 1)
-    return recorded
 
 
 def lasso(gradient=None):
@@ -88,35 +38,68 @@ def test_replayed_blocks_equal_launched_ones(build, tapes):
     torch.testing.assert_close((fast.x, fast.y, fast.u), (plain.x, plain.y, plain.u), rtol=0, atol=1e-9)
     assert not torch.equal(seen[3], seen[4])
 
-    kept = [t.clone() for t in (fast.x, fast.y, fast.u)]
-    tape.replay()
-    assert all(map(torch.equal, kept, (fast.x, fast.y, fast.u)))
-    state = fast.state
-    ours = {t.untyped_storage().data_ptr() for t in state.direction + state.KHu + state.mean}
-    assert ours.isdisjoint(t.untyped_storage().data_ptr() for t in tape.tensors())
-
 
 def test_a_short_solve_records_nothing(tapes):
     assert solve(lasso(), 19).backend == "cuda"
     assert not tapes
 
 
-def test_a_term_that_reads_back_is_never_recorded(tapes):
+def test_a_term_that_reads_back_is_never_recorded(tapes, caplog):
     problem = lasso(lambda x: x if x.sum() < 1e9 else 2 * x)
     fast = solve(problem, 30)
     assert not tapes
+    assert caplog.messages == [
+        "no CUDA graph: an iteration needs the host for aten._local_scalar_dense.default"
+    ]
     torch.testing.assert_close(fast.x, solve(problem, 30, "eager").x)
 
 
-def test_a_capture_that_fails_midway_loses_nothing(tapes, monkeypatch):
-    def record(work, device):
-        tapes.append(work())
-        raise RuntimeError("operation not permitted when stream is capturing")
+@pytest.mark.parametrize("where", ["_parked", "_digest", "obstacles", "record", "_agree"])
+def test_running_out_of_memory_while_a_graph_is_tried_loses_nothing(tapes, monkeypatch, caplog, where):
+    healthy = getattr(graph, where)
 
-    monkeypatch.setattr(graph, "record", record)
+    def exhausted(*arguments):
+        healthy(*arguments)
+        raise torch.OutOfMemoryError("CUDA out of memory")
+
+    monkeypatch.setattr(graph, where, exhausted)
     fast = solve(lasso(), 30)
-    assert (fast.backend, len(tapes)) == ("cuda", 1)
+    assert (fast.backend, caplog.messages) == (
+        "cuda",
+        ["no CUDA graph: OutOfMemoryError: CUDA out of memory"],
+    )
     torch.testing.assert_close(fast.x, solve(lasso(), 30, "eager").x, rtol=0, atol=1e-12)
+
+
+def test_trying_a_graph_takes_no_memory_on_the_device(tapes, usage, monkeypatch):
+    monkeypatch.setattr(graph, "_parked", lambda t: torch.from_numpy(t.numpy().copy()))
+    state, replayer = [torch.zeros(100_003), torch.zeros(3, 100_000)], graph.Replayer(torch.device("cpu"))
+
+    def block():
+        for tensor in state:
+            tensor.add_(1)
+
+    with usage() as used:
+        for _ in range(3):
+            replayer.run(block, block, state, 2)
+    assert replayer.replay and all((tensor == 3).all() for tensor in state)
+    assert used.peak < 0.05 * sum(tensor.nbytes for tensor in state)
+
+
+def test_without_triton_there_is_one_note_and_few_calls(build, usage, monkeypatch):
+    monkeypatch.setattr(trust, "installed", lambda: False)
+    monkeypatch.setattr(backends, "select", choice.select)
+    choice._note_missing_triton.cache_clear()
+    launches = []
+    with pytest.warns(UserWarning, match="pip install triton") as caught:
+        for iterations in 1, 9:
+            with usage() as used:
+                fast = solve(build("grey"), iterations)
+            launches.append(used.launches)
+    assert len(caught) == 1 and fast.backend == "cuda"
+    assert (launches[1] - launches[0]) / 8 < 90
+    monkeypatch.undo()
+    torch.testing.assert_close(fast.x, solve(build("grey"), 9, "eager").x)
 
 
 def test_a_graph_that_differs_is_dropped_with_a_warning(tapes):
@@ -161,11 +144,10 @@ def test_the_watcher_sees_what_needs_the_host(work, blocked):
 
 
 @pytest.mark.parametrize(("name", "where"), [("grey", "cuda"), ("depth", "cuda"), ("smooth", "meta")])
-def test_iterations_neither_mix_devices_nor_read_back(build, monkeypatch, name, where):
+def test_iterations_neither_mix_devices_nor_read_back(build, tapes, monkeypatch, name, where):
     # Autograd needs a real CUDA context, so the term that uses it runs on the meta device.
     real = Solve(build(name, dtype=torch.float32), alia.ALiA(backend="eager", subroutine=1), None, None)
     monkeypatch.setattr(resident, "current", nullcontext)
-    monkeypatch.setattr(trust, "can_run", lambda device: False)
     with torch.no_grad(), FakeTensorMode() if where == "cuda" else nullcontext():
         place = torch.device("cuda", 0) if where == "cuda" else torch.device(where)
         model = Model(build(name, place, torch.float32)._form())
@@ -173,14 +155,14 @@ def test_iterations_neither_mix_devices_nor_read_back(build, monkeypatch, name, 
         backend = resident.Resident(model, real.rule, np.zeros_like(real.scalars))
         backend.load(Snapshot([model.zeros(0), model.zeros(1)], [model.zeros(2)], [model.zeros(2)]))
         backend._move_in()
-        with Tape() as tape:
-            assert not graph.obstacles(lambda: backend.launch(2), place)
+        graph.record(lambda: backend.launch(2), place)
+        assert not graph.obstacles(lambda: backend.launch(2), place)
+    (tape,) = tapes
     assert {t.device for t in tape.tensors() if t.ndim} == {place}
     assert torch.float64 not in {t.dtype for t in tape.tensors()}
 
 
 def test_a_whole_float32_solve_makes_no_float64_tensor(build, tapes):
     problem = build("general", dtype=torch.float32)
-    with Tape() as tape:
-        solve(problem, 11)
-    assert torch.float64 not in {t.dtype for t in tape.tensors()}
+    graph.record(lambda: solve(problem, 11), None)
+    assert torch.float64 not in {t.dtype for t in tapes[0].tensors()}

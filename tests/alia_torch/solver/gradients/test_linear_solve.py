@@ -6,9 +6,10 @@ import alia_torch as alia
 from alia_torch import operators as ops
 from alia_torch import prox
 from alia_torch.problem.model import Form, Model
-from alia_torch.solver.gradients import implicit
+from alia_torch.solver.gradients import implicit, reduced
+from alia_torch.solver.gradients.dissection import Dissection
+from alia_torch.solver.gradients.krylov import minres
 from alia_torch.solver.gradients.linearization import prox_jacobian
-from alia_torch.solver.gradients.minres import minres
 
 
 def solve(matrices, weights, right):
@@ -18,7 +19,7 @@ def solve(matrices, weights, right):
         return (matrices @ weighted[..., None])[..., 0]
 
     target = 1e-10 * right.norm(dim=1, keepdim=True)
-    return minres(apply, lambda v: weights * v, right, lambda _: target, 500)
+    return minres(apply, lambda v: weights * v, right, target, 500)[::2]
 
 
 def symmetric(eigenvalues):
@@ -73,32 +74,62 @@ def test_a_group_exactly_on_the_kink_is_on_the_same_side_as_for_autograd():
     assert_close(prox_jacobian(model, v, 0.5, 0)(torch.ones_like(v)), expected)
 
 
-@pytest.mark.parametrize(
-    "make",
-    [
-        lambda y, w: (prox.SquaredL2(center=y), prox.L21(w, dim=-4)),
-        lambda y, w: (prox.SquaredL2(center=y) + prox.Box(0.0, 1.0), prox.L21(w, dim=(-4, -3))),
-        lambda y, w: (prox.SquaredL2(1 + y.square(), center=y), prox.L1(w)),
-        lambda y, w: (prox.KullbackLeibler(y.exp()), prox.L21(w, dim=(-4, -3))),
-    ],
-    ids=["directions", "channels in a box", "anisotropic", "Poisson"],
-)
-def test_the_factored_adjoint_equals_minres_and_needs_none_of_it(make, monkeypatch):
-    y = torch.randn(2, 1, 2, 4, 5, dtype=torch.float64).requires_grad_()
-    weight = (0.3 + torch.rand(4, 5, dtype=torch.float64) / 2).requires_grad_()
-    D, cotangent = ops.FiniteDifference((2, 4, 5), dims=(-2, -1), spacing=(1, 2)), torch.randn_like(y)
+@pytest.mark.parametrize("shape", [(2, 1, 1, 1), (1, 1, 5, 2), (2, 7, 1, 1), (2, 5, 9, 3), (1, 17, 16, 1)])
+def test_dissection_equals_a_dense_solve(shape):
+    items, height, width, channels = shape
+    roots = torch.randn(items, height, width, 3 * channels, 3 * channels, dtype=torch.float64)
+    roots[:, -1, :, channels : 2 * channels] = roots[:, :, -1, 2 * channels :] = 0
+    pixels, right = roots @ roots.mT, torch.randn(shape, dtype=torch.float64)
+    unit = torch.eye(right[0].numel(), dtype=torch.float64).reshape(-1, *shape[1:])
+    stencil = torch.cat([unit, unit.roll(-1, 1), unit.roll(-1, 2)], -1)
+    dense = torch.einsum("mija,nijab,kijb->nmk", stencil, pixels, stencil)
+    assert_close(Dissection(pixels)(right).flatten(1), torch.linalg.solve(dense, right.flatten(1)))
 
-    def gradients(**options):
-        f1, g1 = make(y, weight)
-        result = alia.ALiA(tol=1e-9, **options)(alia.Problem(D, f1=f1, g1=g1), **start)
-        start["init"] = result
-        return torch.autograd.grad((result.x * cotangent).sum() + result.y.square().sum(), (y, weight))
 
-    start = {"x0": y.detach().abs()}
+SHAPE = (2, 4, 6)
+D = ops.FiniteDifference(SHAPE, dims=(-2, -1), spacing=(1, 2))
+KERNEL = torch.tensor([[0.1, 0.7, 0.2]], dtype=torch.float64)
+
+
+def blurred(y, boundary):
+    return prox.SquaredL2(center=y) @ ops.Convolution(KERNEL, SHAPE, boundary)
+
+
+def scanned(y):
+    coils = torch.linspace(1, 2, 96, dtype=torch.float64).reshape(2, *SHAPE) * torch.tensor(0.5j).exp()
+    return prox.SquaredL2(center=y[:, :, None]) @ (
+        ops.FFT((2, *SHAPE), (-2, -1)) @ ops.Diagonal(coils) @ TWICE
+    )
+
+
+TWICE = ops.from_function(lambda x: torch.stack([x, x], -4), SHAPE, lambda y: y.sum(-4))
+SUMS = {
+    "directions": lambda y, w: [prox.SquaredL2(center=y), prox.L21(w, dim=-4) @ D],
+    "channels in a box": lambda y, w: [prox.SquaredL2(center=y), prox.Box(0, 1), prox.L21(w, (-4, -3)) @ D],
+    "anisotropic": lambda y, w: [prox.SquaredL2(1 + y.square(), center=y), prox.L1(w) @ D],
+    "Poisson": lambda y, w: [prox.KullbackLeibler(y.exp()), prox.L21(w, dim=(-4, -3)) @ D],
+    "circular blur": lambda y, w: [blurred(y, "circular"), prox.L21(w, dim=-4) @ D],
+    "blur, x ≥ 0": lambda y, w: [blurred(y, "reflect"), prox.L1(w) @ D, prox.NonNegative()],
+    "smooth": lambda y, w: [lambda x: (x - y).cosh().sum(), prox.L1(w)],
+    "Huber": lambda y, w: [blurred(y, "circular"), prox.Huber(0.3, w) @ ops.FiniteDifference(SHAPE)],
+    "complex TV": lambda y, w: [scanned(y), prox.L21(w, dim=(-4, -3)) @ D],
+    "complex anisotropic": lambda y, w: [prox.SquaredL2(center=y), prox.L1(w) @ D],
+    "complex wavelets": lambda y, w: [scanned(y), prox.L1(2 * w) @ ops.Wavelet(SHAPE, "haar")],
+}
+
+
+@pytest.mark.parametrize("name", SUMS)
+def test_the_reduced_system_equals_minres_and_needs_none_of_it(name, monkeypatch):
+    y = torch.randn(2, 1, *SHAPE, dtype=torch.complex128 if "complex" in name else torch.float64)
+    weight = (0.3 + torch.rand(4, 6, dtype=torch.float64) / 2).requires_grad_()
+    monkeypatch.setitem(reduced._AT_ONCE, "cpu", 50)
+    x = alia.minimize(SUMS[name](y.requires_grad_(), weight), y.detach().sgn() + 2, tol=1e-8).x
+    cotangent = torch.randn_like(x)
     with monkeypatch.context() as patch:
         patch.delattr(implicit, "minres")
-        factored = gradients()
-    assert_close(factored, gradients(backend="eager"), rtol=0, atol=1e-5)
+        quick = torch.autograd.grad(x, (y, weight), cotangent, retain_graph=True)
+    monkeypatch.setattr(reduced.Reduced, "solve", lambda *arguments: None)
+    assert_close(quick, torch.autograd.grad(x, (y, weight), cotangent), rtol=0, atol=1e-5)
 
 
 def test_a_singular_factorisation_gives_way_to_minres():
