@@ -52,7 +52,7 @@ def total_variation(
         )
     gradient = FiniteDifference(shape, range(-ndim, 0), spacing, boundary, group)
     directions, coupled = -len(sizes) - 1, isotropic and joint and len(sizes) > ndim
-    if not isinstance(weight, Tensor) and getattr(weight, "ndim", 0):
+    if not isinstance(weight, Tensor) and getattr(weight, "ndim", 0) > 0:
         weight = as_tensor(weight, "weight")
     if isinstance(weight, Tensor):
         _check_weight(weight, gradient.in_shape, coupled)

@@ -133,7 +133,7 @@ def watching(see: Callable[[Any, Any, Any], None]) -> Iterator[bool]:
         yield False
         return
 
-    class Mode(_DispatchMode):
+    class Mode(_DispatchMode):  # type: ignore[valid-type, misc]
         @classmethod
         def _should_skip_dynamo(cls) -> bool:
             # Otherwise the first call imports the compiler, which takes seconds.

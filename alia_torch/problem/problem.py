@@ -1,9 +1,10 @@
 """A problem in the paper's form."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Generic
 
 from torch import Tensor, nn
+from typing_extensions import TypeVar
 
 from alia_torch._internal.modules import store
 from alia_torch._internal.torch_private import ComplexModule
@@ -13,15 +14,15 @@ from alia_torch.problem.model import Form
 from alia_torch.prox import Function
 from alia_torch.prox.base import Composed
 
-Operators = LinearOperator | Sequence[Sequence[LinearOperator | None]]
+Blockwise = Sequence[Sequence[LinearOperator | None]]
 Functions = Function | Sequence[Function | None] | None
+# Where A is one operator, a type checker learns from this that x is a tensor.
+Kind = TypeVar("Kind", bound=LinearOperator, default=Any, covariant=True)
 Variable = Any  # A tensor, or a tuple with a tensor for each block.
 
 
-class Problem(ComplexModule):
+class Problem(ComplexModule, Generic[Kind]):
     """Minimise f1(x) + f2(x) + g1(y) + g2(y) subject to Ax + By = c.
-
-    f1 and g1 have a prox, and f2 and g2 are smooth callables. B defaults to −I and c to 0.
 
     For variables made of blocks, A and B are nested lists, with one inner list for each row of the
     constraint and None for a zero. Then f1, g1 and c are lists too, f2 and g2 take each block as an
@@ -29,6 +30,23 @@ class Problem(ComplexModule):
 
     A subclass may define `certificate(x, y, u)`, an error for each batch item such as a relative duality
     gap. The solver's `tol` then applies to that.
+
+    Args:
+        A: an operator. x is (*batch, *A.in_shape), and u is (*batch, *A.out_shape).
+        B: an operator with A's `out_shape`. Default −I, so that y = Ax − c.
+        c: a number, or a tensor that broadcasts against Ax. Default 0.
+        f1: a prox function of x. Default none.
+        f2: a smooth callable of x, or a `Smooth`. Default none.
+        g1: a prox function of y. Default none.
+        g2: a smooth callable of y, or a `Smooth`. Default none.
+
+    Example:
+        >>> import torch
+        >>> from alia_torch import ALiA, Problem, operators as ops, prox
+        >>> A = ops.Matrix(torch.tensor([[1.0, 2.0]]))  # The least ‖x‖² with x₁ + 2x₂ ≥ 5.
+        >>> problem = Problem(A, c=5.0, f1=prox.SquaredL2(), g1=prox.NonNegative())
+        >>> ALiA()(problem).x.round(decimals=2)
+        tensor([1., 2.])
     """
 
     A: Any
@@ -39,8 +57,8 @@ class Problem(ComplexModule):
 
     def __init__(
         self,
-        A: Operators,
-        B: Operators | None = None,
+        A: Kind | Blockwise,
+        B: LinearOperator | Blockwise | None = None,
         c: Any = None,
         f1: Functions = None,
         f2: Callable[..., Tensor] | None = None,

@@ -12,8 +12,17 @@ from alia_torch.operators.autodiff import record
 class Smooth(nn.Module):
     """A smooth term with a hand-written gradient, which saves autograd's overhead.
 
-    The solver calls `gradient` alone, which must be NaN outside the term's domain. For several blocks it
-    takes each as an argument and returns a tuple.
+    Args:
+        value: maps x, (*batch, *shape), to the term's value: one for each item, or their sum.
+        gradient: maps x to a tensor of its shape, which must be NaN outside the term's domain. For several
+            blocks it takes each as an argument and returns a tuple.
+
+    Example:
+        >>> import torch
+        >>> from alia_torch import Smooth, minimize, prox
+        >>> term = Smooth(lambda x: (x - 2).cosh().sum(), lambda x: (x - 2).sinh())
+        >>> minimize([term, prox.Box(0, torch.tensor([1.0, 3.0]))], torch.zeros(2)).x.round(decimals=2)
+        tensor([1., 2.])
     """
 
     def __init__(

@@ -60,7 +60,7 @@ class Split:
         elif len(self.rows) == 1:
             self.problem = Problem(operators[0], f1=f1, f2=f2, g1=functions[0])
         else:
-            self.problem = Problem([[K] for K in operators], f1=[f1], f2=f2, g1=functions)
+            self.problem = _SeveralRows([[K] for K in operators], f1=[f1], f2=f2, g1=functions)
 
     def duals(self, x: Tensor, y: Variable, u: Variable, step: Tensor) -> tuple[Tensor, ...]:
         """A subgradient vᵢ of each term's function at its argument, such that Σ Kᵢᴴvᵢ = 0."""
@@ -222,7 +222,14 @@ class _Spanning(LinearOperator):
         return self.operator.prepare()
 
 
-class _Unconstrained(Problem):
+class _SeveralRows(Problem):
+    """x is the only block, so it stays a tensor where y and u are tuples."""
+
+    def _tupled(self) -> tuple[bool, bool, bool]:
+        return False, True, True
+
+
+class _Unconstrained(_SeveralRows):
     """Minimise f1(x) + f2(x). With no rows, ALiA is an adaptive proximal gradient method."""
 
     def __init__(self, shape: Shape, f1: Function | None, f2: Callable[[Tensor], Tensor] | None) -> None:
@@ -232,6 +239,3 @@ class _Unconstrained(Problem):
     def _form(self) -> Form:
         validate(self)
         return Form([], True, [], [self.f1], self.f2, None, [self.shape], [], 1)
-
-    def _tupled(self) -> tuple[bool, bool, bool]:
-        return False, True, True

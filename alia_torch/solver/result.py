@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, fields
 from enum import StrEnum
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 from torch import Tensor
 
@@ -11,28 +11,61 @@ from alia_torch.solver import storage
 from alia_torch.solver.state import State
 from alia_torch.solver.storage import File
 
+X = TypeVar("X")
+
 
 class Status(StrEnum):
-    """Why an item stopped."""
+    """Why an item stopped. Each member equals its string.
+
+    Example:
+        >>> import torch
+        >>> from alia_torch import Status, minimize, prox
+        >>> status = minimize([prox.SquaredL2()], torch.ones(3)).status
+        >>> status is Status.CONVERGED and status == "converged"
+        True
+    """
 
     CONVERGED = "converged"
+    """The error is at most `tol`."""
     ITERATION_LIMIT = "iteration_limit"
+    """`max_iter` was reached first."""
     TIME_LIMIT = "time_limit"
+    """`time_limit` was reached first."""
     STOPPED = "stopped"
+    """The callback returned True."""
     NON_FINITE = "non_finite"
+    """Every step, however short, gave NaN or infinity."""
     INFEASIBLE = "infeasible"
+    """The constraints cannot hold together."""
     UNBOUNDED = "unbounded"
+    """The objective falls without end."""
 
 
 class ConvergenceWarning(UserWarning):
-    """A solve, or the linear solve of a backward pass, ended without converging."""
+    """A solve, or the linear solve of a backward pass, ended without converging.
+
+    Example:
+        >>> import warnings
+        >>> from alia_torch import ConvergenceWarning
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("error", ConvergenceWarning)  # A solve in here raises instead.
+    """
 
 
 @dataclass(kw_only=True)
 class History:
-    """One entry for each check, on the CPU. All but `iteration` are (checks, *batch)."""
+    """One entry for each check, on the CPU. All but `iteration` are (checks, *batch).
+
+    Example:
+        >>> import torch
+        >>> from alia_torch import minimize, prox
+        >>> history = minimize([prox.SquaredL2()], torch.ones(3), tol=0, max_iter=25).history
+        >>> history.iteration, history.error.shape
+        (tensor([10, 20, 25]), torch.Size([3]))
+    """
 
     iteration: Tensor
+    """The number of iterations since the first start, (checks,)."""
     primal_residual: Tensor
     dual_residual: Tensor
     error: Tensor
@@ -44,27 +77,45 @@ class History:
 
 
 @dataclass(kw_only=True, repr=False)
-class Result:
+class Result(Generic[X]):
     """The last good iterate and a report on it, for each batch item and in the user's units.
 
-    u is the multiplier in the Lagrangian f(x) + g(y) + ⟨u, Ax + By − c⟩.
+    x, y and u are tensors with the batch's axes in front, or tuples of them for a variable made of blocks.
+    `converged`, `iterations` and the residuals have the batch's shape.
+
+    Example:
+        >>> import torch
+        >>> from alia_torch import Result, minimize, operators as ops, prox
+        >>> y = torch.rand(2, 5)  # A batch of two signals.
+        >>> terms = [prox.SquaredL2(center=y), prox.L1(0.1) @ ops.FiniteDifference(5)]
+        >>> minimize(terms, y, tol=0, max_iter=5).save("state.pt")
+        >>> result = minimize(terms, y, init=Result.load("state.pt"))
+        >>> result.x.shape, result.converged
+        (torch.Size([2, 5]), tensor([True, True]))
     """
 
-    x: Variable
+    x: X
+    """The unknown."""
     y: Variable
+    """The second unknown of a `Problem`. From `minimize`, the argument of each term that is split off."""
     u: Variable
+    """The multiplier in the Lagrangian f(x) + g(y) + ⟨u, Ax + By − c⟩."""
     converged: Tensor
     status: Any
     """A `Status`, or for a batch nested lists of them."""
     iterations: Tensor
     """How many this call ran."""
     primal_residual: Tensor
+    """‖Ax + By − c‖."""
     dual_residual: Tensor
+    """The norm of a subgradient of the Lagrangian in (x, y)."""
     history: History
     backend: str
+    """The back end that ran."""
     duals: tuple[Tensor, ...] | None = None
     """From `minimize`: the dual variable of each term, in the order given."""
     state: State
+    """The solver's own, which `init=` goes on from."""
 
     def save(self, file: File) -> None:
         """Write all that `init=` needs. A path is replaced only once the new file is whole."""
