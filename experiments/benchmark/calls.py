@@ -1,22 +1,20 @@
 """Print the calls of the costly operator to a gap of 1e-4, for ALiA in both spellings and for FISTA.
 
-python -m experiments.benchmark.calls [--small] [--data DIR] [--most CALLS] [PROBLEM ...]
+python -m experiments.benchmark.calls [--small] [--data DIR] [--cache DIR] [--most CALLS] [PROBLEM ...]
 """
 
 import argparse
 import math
 import statistics
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
-import alia_torch as alia
 from experiments.benchmark import fista
 from experiments.benchmark.counting import Counter
 from experiments.benchmark.inverse import PROBLEMS, SPELLINGS
-from experiments.benchmark.measure import unfinished
-from experiments.benchmark.reference import Reference, reference
-
-GAP = 1e-4
+from experiments.benchmark.measure import CACHE, unfinished
+from experiments.benchmark.reference import GAP, Reference, reference
 
 
 def alia_calls(known: Reference, spelling: str, most: float, **options: Any) -> float:
@@ -30,21 +28,25 @@ def alia_calls(known: Reference, spelling: str, most: float, **options: Any) -> 
         return needed < math.inf or counter.calls > most
 
     with counter.running():
-        terms = known.problem.terms(spelling)
-        unfinished(alia.minimize, terms, known.problem.start, tol=0, callback=watch, **options)
+        unfinished(known.problem.solve, spelling, tol=0, callback=watch, **options)
     return needed
 
 
-def fista_calls(known: Reference, most: float) -> tuple[float, int]:
+def fista_calls(known: Reference) -> tuple[int, int]:
     """The fewest calls, and the inner steps that gave them. The norm is free."""
-    best = (math.inf, 0)
-    for inner in fista.INNER_STEPS[::-1] if known.problem.penalty == "tv" else (0,):
-        for step, x in enumerate(fista.iterates(known.problem, known.lipschitz, inner), 1):
-            if 2 * step > min(most, best[0]):
-                break
-            if known.gap(x) <= GAP:
-                best = (2 * step, inner)
-    return best
+
+    def search() -> tuple[int, int]:
+        best = None
+        for inner in fista.INNER_STEPS[::-1] if known.problem.penalty == "tv" else (0,):
+            points = islice(
+                fista.iterates(known.problem, known.lipschitz, inner), best[0] // 2 if best else 50_000
+            )
+            reached = ((2 * step, inner) for step, x in enumerate(points, 1) if known.gap(x) <= GAP)
+            best = next(reached, best)
+        assert best is not None, "the reference is a point of FISTA's"
+        return best
+
+    return known.remembered("fewest calls of FISTA", search)
 
 
 def main() -> None:
@@ -52,15 +54,16 @@ def main() -> None:
     parser.add_argument("problems", nargs="*", default=list(PROBLEMS), help=", ".join(PROBLEMS))
     parser.add_argument("--small", action="store_true", help="a side of 64 instead of 256")
     parser.add_argument("--data", type=Path, help="the folder with mri and microscopy; else generated data")
-    parser.add_argument("--most", type=int, default=6000, help="the calls after which a method is given up")
+    parser.add_argument("--cache", type=Path, default=CACHE, help="keeps solutions and FISTA's counts")
+    parser.add_argument("--most", type=int, default=6000, help="the calls after which ALiA is given up")
     given = parser.parse_args()
     print(f"{'':18}{'operator':>10}{'callable':>10}{'FISTA':>10}{'inner':>10}")
     ratios = []
     for name in given.problems:
-        known = reference(PROBLEMS[name](64 if given.small else 256, given.data))
+        known = reference(PROBLEMS[name](64 if given.small else 256, given.data), given.cache)
         ours = [alia_calls(known, spelling, given.most) for spelling in SPELLINGS]
-        theirs, inner = fista_calls(known, given.most)
-        ratios.append([min(calls, given.most) / min(theirs, given.most) for calls in ours])
+        theirs, inner = fista_calls(known)
+        ratios.append([min(calls, given.most) / theirs for calls in ours])
         print(f"{name:18}" + "".join(f"{value:10}" for value in (*ours, theirs, inner)), flush=True)
     for title, summary in (("geometric mean", statistics.geometric_mean), ("worst", max)):
         print(f"{title:18}" + "".join(f"{summary(column):10.2f}" for column in zip(*ratios, strict=True)))

@@ -23,7 +23,7 @@ class Counter:
 
     def __init__(self, K: ops.LinearOperator) -> None:
         self.calls, self._paused = 0, False
-        self._part = next(part for part in K.modules() if isinstance(part, _COSTLY))
+        self._part = next((part for part in K.modules() if isinstance(part, _COSTLY)), K)
 
     @contextmanager
     def paused(self) -> Iterator[None]:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from experiments.benchmark.inverse import Inverse
 
-INNER_STEPS = (10, 5, 20, 40)
+INNER_STEPS = (5, 10, 20, 40)
 
 
 def squared_norm(problem: Inverse) -> float:

@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool3d, avg_pool2d
 
+import alia_torch as alia
 from alia_torch import operators as ops
 from alia_torch import prox
 
@@ -26,7 +27,7 @@ SPELLINGS = ("operator", "callable")
 class Inverse:
     """Minimise ½‖Kx − measured‖² + weight·R(x), over x ≥ 0 if `nonnegative`.
 
-    R is the isotropic total variation ("tv"), the ℓ1 norm of the db4 coefficients ("wavelet"), or "l1".
+    R is the total variation ("tv" or "anisotropic"), the ℓ1 norm of the db4 coefficients ("wavelet") or "l1".
     """
 
     K: ops.LinearOperator
@@ -37,11 +38,20 @@ class Inverse:
     nonnegative: bool = False
     truth: Tensor | None = None
 
+    @property
+    def denoises(self) -> bool:
+        return isinstance(self.K, ops.Identity)
+
+    @property
+    def circular(self) -> bool:
+        """Whether K is a circular convolution, so that the data term has an exact prox."""
+        return isinstance(self.K, ops.Convolution) and self.K.boundary == "circular"
+
     @cached_property
     def transform(self) -> ops.LinearOperator:
         """The operator inside R."""
-        kinds = {"tv": ops.FiniteDifference, "wavelet": ops.Wavelet, "l1": ops.Identity}
-        return kinds[self.penalty](self.K.in_shape)
+        kinds = {"wavelet": ops.Wavelet, "l1": ops.Identity}
+        return kinds.get(self.penalty, ops.FiniteDifference)(self.K.in_shape)
 
     def terms(self, spelling: str = "operator") -> list[Any]:
         """The problem for `minimize`, with the data term as `SquaredL2 @ K` or as a plain callable."""
@@ -54,6 +64,9 @@ class Inverse:
         norm = prox.L21(self.weight, -self.start.ndim - 1) if self.penalty == "tv" else prox.L1(self.weight)
         terms = [data, norm if self.penalty == "l1" else norm @ self.transform]
         return [*terms, prox.NonNegative()] if self.nonnegative else terms
+
+    def solve(self, spelling: str = "operator", **options: Any) -> alia.Result:
+        return alia.minimize(self.terms(spelling), self.start, **options)
 
     def objective(self, point: Any) -> float:
         """In double precision, at the nearest feasible point."""
@@ -102,7 +115,7 @@ def _noisy(clean: Tensor, deviation: float) -> Tensor:
     return clean + deviation * _random(clean.shape, dtype=clean.dtype)
 
 
-def _gaussian(deviation: float) -> Tensor:
+def gaussian(deviation: float) -> Tensor:
     reach = math.ceil(3 * deviation)
     profile = torch.exp(-((torch.arange(-reach, reach + 1) / deviation) ** 2) / 2)
     return torch.outer(profile, profile) / profile.sum() ** 2
@@ -163,16 +176,21 @@ def bead(side: int, data: Path | None) -> Inverse:
     return Inverse(K, stack, 2e-4, stack, nonnegative=True, truth=truth)
 
 
+def denoising(side: int, penalty: str = "tv") -> Inverse:
+    noisy = _noisy(camera(side), 0.1)
+    return Inverse(ops.Identity(noisy.shape), noisy, 0.1, noisy, penalty)
+
+
 def super_resolution(side: int, _: Path | None = None) -> Inverse:
     truth = camera(side)
-    K = ops.Downsample(truth.shape, 2) @ ops.Convolution(_gaussian(1), truth.shape)
+    K = ops.Downsample(truth.shape, 2) @ ops.Convolution(gaussian(1), truth.shape)
     small = _noisy(K(truth), 0.01)
     return Inverse(K, small, 0.002, small.repeat_interleave(2, 0).repeat_interleave(2, 1), truth=truth)
 
 
 def deblurring(side: int, _: Path | None = None, boundary: str = "circular") -> Inverse:
     truth = camera(side)
-    K = ops.Convolution(_gaussian(2), truth.shape, boundary)
+    K = ops.Convolution(gaussian(2), truth.shape, boundary)
     blurred = _noisy(K(truth), 0.02)
     return Inverse(K, blurred, 0.005, blurred, truth=truth)
 

@@ -16,7 +16,7 @@ from alia_torch import operators as ops
 from alia_torch import prox
 from experiments import datasets, problems
 from experiments.baselines import condat_vu
-from experiments.benchmark import tasks
+from experiments.benchmark import inverse, tasks
 from experiments.benchmark.measure import Figure, Setting, bare_iterations, seconds, side_by_side
 from experiments.problems import Case
 
@@ -38,7 +38,7 @@ def bandwidth(setting: Setting) -> Iterator[Figure]:
 
 
 def _large_problems(setting: Setting) -> Iterator[tuple[str, alia.Problem, Tensor, int]]:
-    image = tasks.denoising(4 * setting.side, setting.device).image
+    image = inverse.denoising(4 * setting.side).measured.to(setting.device)
     side = len(image)
     for name, x0, axes in (
         ("grey", image[None], 2),
@@ -127,7 +127,7 @@ def _calls(case: Case, count: int) -> None:
 
 def _unfused_cases(setting: Setting) -> Iterator[Case]:
     side, device = setting.side, setting.device
-    image = tasks.denoising(side, device).image
+    image = inverse.denoising(side).measured.to(device)
     periodic, variation = ops.FiniteDifference(image.shape, boundary="circular"), prox.L21(0.1, dim=-3)
     yield Case(
         name=f"periodic TV {side}²",
@@ -138,15 +138,15 @@ def _unfused_cases(setting: Setting) -> Iterator[Case]:
         x0=image,
     )
 
-    task = tasks.deblurring(side, device)
-    blur = ops.Convolution(task.kernel, image.shape, boundary="zero")
+    task = inverse.deblurring(side).to(device)
+    blur = ops.Convolution(task.K.kernel, image.shape, boundary="zero")
     yield Case(
         name=f"ℓ1 deblurring {side}²",
         g=prox.Box(0, 1),
-        h=prox.L1(center=task.image),
+        h=prox.L1(center=task.measured),
         K=blur,
         norm=1,
-        x0=task.image,
+        x0=task.measured,
     )
 
     rows, columns = 4 * side, 2 * side

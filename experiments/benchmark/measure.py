@@ -1,6 +1,8 @@
 """The settings of a run, its clock, and the figures that it gives."""
 
+import os
 import statistics
+import sys
 import time
 import warnings
 from collections.abc import Callable
@@ -15,6 +17,8 @@ import alia_torch as alia
 from alia_torch.solver.loop import Solve
 from alia_torch.solver.modes import plain_modes
 
+CACHE = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache")) / "alia-torch" / "references"
+
 
 @dataclass(frozen=True)
 class Setting:
@@ -23,6 +27,10 @@ class Setting:
     side: int = 512
     """The side of the usual image. Every other size follows from it."""
     rounds: int = 3
+    cache: Path = CACHE
+    """Where the solutions and the peers' best settings are kept."""
+    problems: tuple[str, ...] = ()
+    """The reconstruction problems to run, if not all."""
 
     def scaled(self, size: int) -> int:
         return max(1, size * self.side // 512)
@@ -47,11 +55,30 @@ class Figure:
             return self.value >= self.least
         return None if self.most is None else self.value <= self.most and not self.exceeded
 
+    def __str__(self) -> str:
+        return f"{'> ' * self.exceeded}{shown(self.value)}{' ' * (self.unit != '×')}{self.unit}".strip()
+
+
+@dataclass(frozen=True)
+class Row:
+    """A line of the summary, as cells by their headings. Rows with the same headings make one table."""
+
+    cells: dict[str, str]
+
+
+def shown(value: Any) -> str:
+    return format(value, ".0f" if value >= 100 else ".3g") if isinstance(value, float) else str(value)
+
 
 def now() -> float:
-    """The time once all work given to the GPU is done."""
+    """The time once all work given to the GPU is done.
+
+    With one thread it is processor time, which other programs disturb less. Windows' is too coarse.
+    """
     if torch.cuda.is_initialized():
         torch.cuda.synchronize()
+    elif torch.get_num_threads() == 1 and sys.platform != "win32":
+        return time.process_time()
     return time.perf_counter()
 
 

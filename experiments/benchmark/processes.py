@@ -16,7 +16,7 @@ import psutil
 import torch
 
 from alia_torch import imaging
-from experiments.benchmark import tasks
+from experiments.benchmark import inverse, tasks
 from experiments.benchmark.measure import Figure, Setting, now
 
 _FIRST_SOLVE = """
@@ -33,7 +33,7 @@ def first_call(setting: Setting) -> Iterator[Figure]:
     """From just after `import torch` to the denoised image, with a cache folder that starts empty."""
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder) / "image.pt"
-        torch.save(tasks.denoising(setting.side, setting.device).image, file)
+        torch.save(inverse.denoising(setting.side).measured.to(setting.device), file)
         command = [sys.executable, "-c", _FIRST_SOLVE, str(file)]
         environment = os.environ | {"NUMBA_CACHE_DIR": folder, "TRITON_CACHE_DIR": folder}
         cold, *warm = (
@@ -47,7 +47,7 @@ def first_call(setting: Setting) -> Iterator[Figure]:
 
 def memory(setting: Setting) -> Iterator[Figure]:
     _depth_memory(Setting(setting.device, setting.data, 128))  # Compiling takes memory too.
-    name, peak, volume = _in_a_new_process(_depth_memory, setting)
+    name, peak, volume = in_a_new_process(_depth_memory, setting)
     details = {"MB": peak / 1e6}
     yield Figure(
         f"peak memory of estimate_depth, {name}", peak / volume, "cost volumes", most=20, details=details
@@ -56,10 +56,10 @@ def memory(setting: Setting) -> Iterator[Figure]:
 
 def scaling(setting: Setting) -> Iterator[Figure]:
     """Each size has a little under ten times the pixels of the one before, and no large prime factor."""
-    for make, sides in ((tasks.denoising, (512, 1600, 5000)), (tasks.deblurring, (512, 1600))):
+    for make, sides in ((inverse.denoising, (512, 1600, 5000)), (inverse.deblurring, (512, 1600))):
         before = None
         for side in map(setting.scaled, sides):
-            time, peak = _in_a_new_process(_restoration_costs, make, side, setting.device)
+            time, peak = in_a_new_process(_restoration_costs, make, side, setting.device)
             title = f"{make.__name__} {side}²"
             yield Figure(f"an iteration with its share of checks, {title}", 1e3 * time, "ms")
             yield Figure(f"peak memory, {title}", peak / 1e6, "MB", details={"images": peak / (4 * side**2)})
@@ -70,27 +70,27 @@ def scaling(setting: Setting) -> Iterator[Figure]:
             before = side, time, peak
 
 
-def _in_a_new_process(work: Callable[..., Any], *arguments: Any) -> Any:
+def in_a_new_process(work: Callable[..., Any], *arguments: Any) -> Any:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(work, *arguments).result()
 
 
 def _depth_memory(setting: Setting) -> tuple[str, int, int]:
     scene = tasks.stereo(setting)
-    rise = _peak_from_here(setting.device)
+    rise = peak_from_here(setting.device)
     imaging.estimate_depth(scene.left, scene.right, scene.max_disparity)
     return scene.name, rise(), scene.left[0].nbytes * (scene.max_disparity + 1)
 
 
-def _restoration_costs(make: Callable[..., tasks.Restoration], side: int, device: str) -> tuple[float, int]:
-    make(16, device).solve(tol=0, max_iter=20)
-    rise = _peak_from_here(device)
-    task, times = make(side, device), []
+def _restoration_costs(make: Callable[..., inverse.Inverse], side: int, device: str) -> tuple[float, int]:
+    make(16).to(device).solve(tol=0, max_iter=20)
+    rise = peak_from_here(device)
+    task, times = make(side).to(device), []
     task.solve(tol=0, max_iter=100 if side > 2000 else 300, callback=lambda _: times.append(now()))
     return statistics.median(torch.tensor(times, dtype=torch.float64).diff().tolist()) / 10, rise()
 
 
-def _peak_from_here(device: str) -> Callable[[], int]:
+def peak_from_here(device: str) -> Callable[[], int]:
     """A function that gives the highest memory use since this call, above the use now, in bytes."""
     if device != "cpu":
         torch.cuda.reset_peak_memory_stats(device)

@@ -1,7 +1,9 @@
 """How many iterations a method needs to reach a gap, with the best of its settings."""
 
+import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections import deque
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -23,8 +25,24 @@ class Route:
     name: str
     run: Callable[[int, Any, Watch | None], Any]
     steps: Sequence[Any] = (None,)
-    """The settings to try. With several, the route counts as tuned."""
+    """The settings to try first."""
     watchable: bool = True
+    near: Callable[[Any], Iterable[Any]] | None = None
+    """The settings to try once this one is the best so far."""
+    every: int = EVERY
+    """The iterations between two scores."""
+    uneven: bool = False
+    """Whether the setting changes the cost of an iteration, so that the search must go by seconds."""
+    calls: int | None = None
+    """The calls of the costly operator in an iteration."""
+
+    @property
+    def library(self) -> str:
+        return self.name.split()[0].strip(",")
+
+    @property
+    def tuned(self) -> bool:
+        return len(self.steps) > 1 or self.near is not None
 
 
 @dataclass(frozen=True)
@@ -36,13 +54,25 @@ class Lap:
     reached: bool
     gap: float
     forecast: bool = False
-    """Whether the count and the gap are those of a smaller problem, and the time is an estimate."""
+    """Whether the time is an estimate from a shorter run."""
 
     def again(self) -> Any:
         return self.route.run(self.iterations, self.step, None)
 
     def details(self) -> dict[str, Any]:
-        return {"step": self.step, "iterations": self.iterations, "gap": None if self.forecast else self.gap}
+        calls = self.route.calls and self.route.calls * self.iterations
+        gap = None if self.forecast else self.gap
+        return {"step": self.step, "iterations": self.iterations, "calls": calls, "gap": gap}
+
+
+def scaled(step: Any) -> list[Any]:
+    """For `Route.near`: a number, or each of a list in turn, times and over √2. Whole numbers stay whole."""
+    if isinstance(step, list):
+        return [[*step[:n], other, *step[n + 1 :]] for n, one in enumerate(step) for other in scaled(one)]
+    if isinstance(step, int):
+        return [round(step * 1.45) + (step == 1), max(1, round(step / 1.45))]
+    # On a fixed grid, so that a step up and one down meet the setting that was tried.
+    return [float(f"{2 ** ((round(2 * math.log2(step)) + move) / 2):.3g}") for move in (1, -1)]
 
 
 class _Over(Exception):
@@ -50,11 +80,19 @@ class _Over(Exception):
 
 
 def tuned(route: Route, gap: Callable[[Any], float], goal: float, patience: float) -> Lap:
-    """The setting with the fewest iterations. Each is dropped once it is behind the best so far."""
-    best = lap(route, route.steps[0], gap, goal, patience)
-    for step in route.steps[1:]:
-        other = lap(route, step, gap, goal, patience, best.iterations if best.reached else _MOST_ITERATIONS)
-        best = min(best, other, key=lambda one: (one.iterations if one.reached else math.inf, one.gap))
+    """The best setting. Each is dropped once it is behind the best so far."""
+
+    def cost(one: Lap) -> tuple[float, float]:
+        return (one.seconds if route.uneven else one.iterations) if one.reached else math.inf, one.gap
+
+    best, tried = lap(route, route.steps[0], gap, goal, patience), [route.steps[0]]
+    while left := [
+        s for s in (*route.steps, *(route.near(best.step) if route.near else ())) if s not in tried
+    ]:
+        tried.append(left[0])
+        seconds = best.seconds if best.reached and route.uneven else patience
+        most = best.iterations if best.reached and not route.uneven else _MOST_ITERATIONS
+        best = min(best, lap(route, left[0], gap, goal, seconds, most), key=cost)
     return best
 
 
@@ -73,10 +111,10 @@ def lap(
 
     def watch(iterations: int, point: Any) -> None:
         nonlocal last, resumed
-        if iterations % EVERY == 0:
+        if iterations % route.every == 0:
             spent, value = last.seconds + now() - resumed, gap(point)
             last = replace(last, iterations=iterations, seconds=spent, reached=value <= goal, gap=value)
-            if last.reached or spent > patience:
+            if last.reached or spent > patience or math.isnan(value):
                 raise _Over
             resumed = now()
 
@@ -85,13 +123,34 @@ def lap(
     return last
 
 
+def counting(watch: Watch | None) -> Callable[[Any], Any]:
+    """A callback for each iteration, which hands its point on."""
+    count = itertools.count(1)
+
+    def callback(point: Any) -> Any:
+        if watch is not None:
+            watch(next(count), point)
+        return point
+
+    return callback
+
+
+def stepping(iterates: Callable[[Any], Iterable[Any]]) -> Callable[[int, Any, Watch | None], Any]:
+    """`Route.run` for a method that yields its points, given the setting."""
+
+    def run(iterations: int, step: Any, watch: Watch | None) -> Any:
+        return deque(map(counting(watch), itertools.islice(iterates(step), iterations)), 1)[0]
+
+    return run
+
+
 def _by_repeating(route: Route, step: Any, gap: Callable[[Any], float], goal: float, patience: float) -> Lap:
     """Longer and longer runs, aimed by the last two as if the gap fell by a power of the count.
 
     It ends when a run that reaches the goal is within a twentieth of one that does not.
     """
     short, laps = 0, list[Lap]()
-    best, count = None, 5 * EVERY
+    best, count = None, 5 * route.every
     while True:
         spent, point = timed_call(partial(route.run, count, step, None))
         value = gap(point)
@@ -102,9 +161,9 @@ def _by_repeating(route: Route, step: Any, gap: Callable[[Any], float], goal: fl
             return laps[-1]
         else:
             short = count
-        if best is not None and best.iterations - short <= max(EVERY, best.iterations / 20):
+        if best is not None and best.iterations - short <= max(route.every, best.iterations / 20):
             return best
-        aim, margin = _aim(laps, goal), max(EVERY, count // 40)
+        aim, margin = _aim(laps, goal), max(route.every, count // 40)
         count = round(max(short + margin, min(aim, 4 * count if best is None else best.iterations - margin)))
 
 

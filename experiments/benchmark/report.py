@@ -12,31 +12,25 @@ from typing import Any
 import matplotlib.figure
 import torch
 
-from experiments.benchmark.measure import Figure, Setting
+from experiments.benchmark.measure import Figure, Row, Setting, shown
 
 HEAD = "| what | measured | target | details |\n|---|---|---|---|"
 _PACKAGES = ("alia-torch", "torch", "numba", "triton", "deepinv", "pyproximal", "scikit-image")
+_PACKAGES += ("scikit-learn", "sigpy", "pylops", "prox_tv", "astra-toolbox")
 
 
 def line(figure: Figure) -> str:
     target = f"≥ {figure.least:g}" if figure.least else f"≤ {figure.most:g}" if figure.most else ""
-    details = ", ".join(
-        f"{key} {_shown(value)}" for key, value in figure.details.items() if value is not None
-    )
-    return (
-        f"| {figure.name} | {_measured(figure)} | {target}{', MISSED' * (figure.met is False)} | {details} |"
-    )
+    details = ", ".join(f"{key} {shown(value)}" for key, value in figure.details.items() if value is not None)
+    return f"| {figure.name} | {figure} | {target}{', MISSED' * (figure.met is False)} | {details} |"
 
 
-def _measured(figure: Figure) -> str:
-    return f"{'> ' * figure.exceeded}{_shown(figure.value)} {figure.unit}".strip()
-
-
-def _shown(value: Any) -> str:
-    return (
-        f"{value:.{0 if value >= 100 else 3}{'f' if value >= 100 else 'g'}}"
-        if isinstance(value, float)
-        else str(value)
+def summary(rows: list[Row]) -> str:
+    tables: dict[tuple[str, ...], list[Any]] = {}
+    for row in rows:
+        tables.setdefault(tuple(row.cells), [row.cells, ["---"] * len(row.cells)]).append(row.cells.values())
+    return "".join(
+        "\n" + "".join(f"| {' | '.join(cells)} |\n" for cells in table) for table in tables.values()
     )
 
 
@@ -52,11 +46,11 @@ def machine(setting: Setting) -> dict[str, Any]:
     return found
 
 
-def write(out: Path, setting: Setting, figures: list[Figure]) -> None:
-    rows = [asdict(figure) | {"met": figure.met} for figure in figures]
-    record = {"machine": machine(setting), "device": setting.device, "side": setting.side, "figures": rows}
+def write(out: Path, setting: Setting, figures: list[Figure], rows: list[Row]) -> None:
+    found = [asdict(figure) | {"met": figure.met} for figure in figures]
+    record = {"machine": machine(setting), "device": setting.device, "side": setting.side, "figures": found}
     (out / "benchmark.json").write_text(json.dumps(record, indent=1) + "\n")
-    plot(out / "benchmark.png", figures)
+    (out / "summary.md").write_text(summary(rows), encoding="utf-8")
 
 
 def plot(file: Path, figures: list[Figure]) -> None:
@@ -76,7 +70,7 @@ def plot(file: Path, figures: list[Figure]) -> None:
         names = sorted(bars, key=lambda name: -bars[name].value)
         colours = ["C0" if name.startswith("ALiA") else "0.7" for name in names]
         drawn = axes.barh(names, [bars[name].value for name in names], color=colours)
-        axes.bar_label(drawn, [_measured(bars[name]) for name in names], padding=3, fontsize=9)
+        axes.bar_label(drawn, [str(bars[name]) for name in names], padding=3, fontsize=9)
         axes.set_title(title, loc="left", fontsize=10, fontweight="bold")
         axes.set_xticks([])
         axes.tick_params(length=0, labelsize=9)

@@ -1,98 +1,188 @@
-"""Denoising and deblurring, each to a relative objective gap of 1e-4."""
+"""The races to a relative objective gap of 1e-4: denoising, deblurring and the reconstructions."""
 
-from collections.abc import Iterator
+import math
+import statistics
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from torch import Tensor
 
-from experiments.benchmark import peers, race, tasks
-from experiments.benchmark.measure import Figure, Setting, seconds, side_by_side, timed_call, unfinished
+from experiments.benchmark import calls, inverse, peers, race
+from experiments.benchmark.counting import Counter
+from experiments.benchmark.inverse import PROBLEMS, SPELLINGS, Inverse
+from experiments.benchmark.measure import Figure, Row, Setting, seconds, shown, timed_call, unfinished
 from experiments.benchmark.race import Lap, Route, Watch
-from experiments.benchmark.tasks import Restoration
+from experiments.benchmark.reference import GAP, Reference, reference
 
-GAP = 1e-4
-# The seconds after which a route on the usual image is given up.
-_PATIENCE = 6.0
-
-
-def denoising(setting: Setting) -> Iterator[Figure]:
-    task = tasks.denoising(setting.side, setting.device)
-    laps = _tune(task)
-    yield from _compare(f"denoising {setting.side}²", task, laps, setting.rounds, 10)
-
-    large = tasks.denoising(4 * setting.side, setting.device)
-    title, routes = f"denoising {4 * setting.side}²", {route.name: route for route in peers.routes(large)}
-    # A peer takes a minute here. So only the likely winners run in full, with the steps that they had.
-    forecasts = [_forecast(replace(lap, route=routes[lap.route.name])) for lap in laps if lap.reached]
-    winners = _fastest(forecasts).values()
-    # The forecasts stay in the race, so that one which was too hopeful cannot flatter ALiA.
-    laps = [_in_full(lap, large) if any(lap is one for one in winners) else lap for lap in forecasts]
-    yield from _compare(title, large, laps, 0, 10)
+# The seconds after which a peer's setting is given up. ALiA has twice as many, and is run only once.
+_PATIENCE = 8.0
+_GROUPS: dict[str, Callable[[Route], bool]] = {
+    "fastest peer": lambda route: True,
+    "fastest untuned peer": lambda route: not route.tuned,
+    "deepinv": lambda route: route.name.startswith("deepinv"),
+}
 
 
-def deblurring(setting: Setting) -> Iterator[Figure]:
-    task = tasks.deblurring(setting.side, setting.device)
-    yield from _compare(f"deblurring {setting.side}²", task, _tune(task), setting.rounds, 3)
+def denoising(setting: Setting) -> Iterator[Figure | Row]:
+    yield from _restoration(setting, "TV denoising", inverse.denoising(setting.side), 10)
 
 
-def _tune(task: Restoration) -> list[Lap]:
-    return [race.tuned(route, task.gap, GAP, _PATIENCE) for route in peers.routes(task)]
+def large_denoising(setting: Setting) -> Iterator[Figure | Row]:
+    """A search would take an hour here, so the peers keep their settings and counts from the usual size."""
+    large, usual = (inverse.denoising(n * setting.side) for n in (4, 1))
+    yield from _restoration(setting, "TV denoising", large, 10, tuned_on=usual)
 
 
-def _forecast(lap: Lap) -> Lap:
-    """The time that these iterations would take, from the first few."""
-    few = replace(lap, iterations=race.EVERY)
-    return replace(lap, seconds=seconds(few.again) * lap.iterations / few.iterations, forecast=True)
+def compiled(setting: Setting) -> Iterator[Figure | Row]:
+    problem = inverse.denoising(setting.side, "anisotropic")
+    yield from _restoration(setting, "anisotropic TV denoising", problem, 1)
 
 
-def _in_full(lap: Lap, task: Restoration) -> Lap:
-    if lap.route.watchable:
-        return race.lap(lap.route, lap.step, task.gap, GAP, 3 * lap.seconds)
-    spent, point = timed_call(lap.again)
-    gap = task.gap(point)
-    return replace(lap, seconds=spent, gap=gap, reached=gap <= GAP, forecast=False)
+def deblurring(setting: Setting) -> Iterator[Figure | Row]:
+    yield from _restoration(setting, "TV deblurring", inverse.deblurring(setting.side), 3)
 
 
-def _kind(lap: Lap) -> str:
-    return "untuned peer" if len(lap.route.steps) == 1 else "peer"
+def _restoration(
+    setting: Setting, name: str, problem: Inverse, target: float, tuned_on: Inverse | None = None
+) -> Iterator[Figure | Row]:
+    known, title = reference(problem.to(setting.device), setting.cache), _title(name, problem)
+    searched = known if tuned_on is None else reference(tuned_on.to(setting.device), setting.cache)
+    (mine,), laps = _timed(known, [_our_lap(known, "operator")[0]], _laps(known, searched), _GROUPS, setting)
+    yield from (_time(title, lap) for lap in (mine, *laps))
+    spent, own = timed_call(partial(unfinished, known.problem.solve, time_limit=2 * _PATIENCE))
+    details = {"iterations": int(own.iterations), "gap": known.gap(own.x), "backend": own.backend}
+    stop = Figure(f"{title}: ALiA, to its own stop", spent, "s", exceeded=not own.converged, details=details)
+    yield stop
+    cells = {"problem": title, "ALiA": str(_time(title, mine)), "to its own stop": str(stop)}
+    cells |= dict.fromkeys(_GROUPS, "")
+    for group, lap in _fastest(laps, _GROUPS).items():
+        lead = _lead(f"{title}, speed-up over the {group}", mine, lap, target)
+        yield lead
+        cells[group] = f"{lap.route.library} {_time(title, lap)}, {lead}"
+    yield Row(cells)
 
 
-def _fastest(laps: list[Lap]) -> dict[str, Lap]:
-    groups = {"untuned peer": [lap for lap in laps if _kind(lap) != "peer"], "peer": laps}
-    return {kind: min(group, key=lambda lap: lap.seconds) for kind, group in groups.items() if group}
+def reconstruction(setting: Setting) -> Iterator[Figure | Row]:
+    group, ratios = {"fastest peer": _GROUPS["fastest peer"]}, []
+    heads = "problem", "ALiA's calls", "FISTA's calls", "ALiA", "fastest peer", "speed-up"
+    for name in setting.problems or PROBLEMS:
+        known = reference(PROBLEMS[name](setting.side // 2, setting.data).to(setting.device), setting.cache)
+        title, theirs = _title(name, known.problem), calls.fista_calls(known)[0]
+        first, counts = zip(*(_our_lap(known, spelling) for spelling in SPELLINGS), strict=True)
+        ours, laps = _timed(known, first, _laps(known, known), group, setting)
+        yield from (_time(title, lap) for lap in ours + laps)
+        (best,) = _fastest(laps, group).values()
+        leads = [_lead(f"{title}, speed-up of {mine.route.name}", mine, best, 1) for mine in ours]
+        yield from leads
+        ratios.append([count / theirs for count in counts] + [lead.value for lead in leads])
+        counted = [f"{'> ' * (not mine.reached)}{count}" for mine, count in zip(ours, counts, strict=True)]
+        times, rival = [_time(title, mine) for mine in ours], f"{best.route.library} {_time(title, best)}"
+        cells = title, _both(counted), str(theirs), _both(times), rival, _both(leads)
+        yield Row(dict(zip(heads, cells, strict=True)))
+        if not all(mine.reached for mine in ours):
+            ratios[-1] = [value if ours[n % 2].reached else math.nan for n, value in enumerate(ratios[-1])]
 
-
-def _compare(title: str, task: Restoration, laps: list[Lap], rounds: int, target: float) -> Iterator[Figure]:
-    """With no `rounds`, the peers keep the times of their laps."""
-    ours = race.lap(Route("ALiA", partial(_alia, task)), None, task.gap, GAP, float("inf"))
-    if not ours.reached:
-        raise RuntimeError(f"{title}: ALiA stopped at a gap of {ours.gap:.2g}, which is above {GAP:g}")
-    unattended, own_stop = timed_call(task.solve)
-    # Only the routes that may be the fastest of their kind are timed again.
-    rivals = [
-        lap
-        for lap in laps
-        if rounds and lap.reached and lap.seconds < 1.4 * _fastest(laps)[_kind(lap)].seconds
+    columns = list(zip(*ratios, strict=True))
+    means = [math.prod(column) ** (1 / len(column)) for column in columns]
+    shares = [
+        Figure(f"calls over FISTA's as {how}, geometric mean", mean, "×", most=1)
+        for how, mean in zip(SPELLINGS, means[:2], strict=True)
     ]
-    mine, *theirs = side_by_side(rounds or 3, ours.again, *(lap.again for lap in rivals))
-    times = {lap.route.name: spent for lap, spent in zip(rivals, theirs, strict=True)}
-    laps = [replace(lap, seconds=times.get(lap.route.name, lap.seconds)) for lap in laps]
-
-    yield Figure(f"{title}: ALiA", mine, "s", details=ours.details() | {"backend": own_stop.backend})
-    details = {"iterations": int(own_stop.iterations), "gap": task.gap(own_stop.image)}
-    yield Figure(f"{title}: ALiA, to its own stop", unattended, "s", details=details)
-    for lap in laps:
-        name = f"{title}: {lap.route.name}{' (forecast)' * lap.forecast}"
-        yield Figure(name, lap.seconds, "s", exceeded=not lap.reached, details=lap.details())
-    for kind, lap in _fastest(laps).items():
-        name = f"{title}, speed-up over the fastest {kind}"
-        rival = {"peer": lap.route.name + " (forecast)" * lap.forecast}
-        yield Figure(name, lap.seconds / mine, "×", least=target, exceeded=not lap.reached, details=rival)
+    leads = [
+        Figure(f"speed-up as {how}, geometric mean", mean, "×", least=3)
+        for how, mean in zip(SPELLINGS, means[2:], strict=True)
+    ]
+    yield from shares + leads
+    yield Row(dict(zip(heads, ("geometric mean", _both(shares), "1", "", "", _both(leads)), strict=True)))
 
 
-def _alia(task: Restoration, iterations: int, _: Any, watch: Watch | None) -> Tensor:
-    if watch is None:
-        return unfinished(task.solve, max_iter=iterations).image
-    return task.solve(tol=0, max_iter=iterations, callback=lambda now: watch(now.iteration, now.x)).image
+def _title(name: str, problem: Inverse) -> str:
+    return f"{name}, {'×'.join(map(str, problem.start.shape))}"
+
+
+def _both(values: Sequence[Any]) -> str:
+    return " / ".join(map(str, values))
+
+
+def _time(title: str, lap: Lap) -> Figure:
+    name = f"{title}: {lap.route.name}{' (forecast)' * lap.forecast}"
+    return Figure(name, lap.seconds, "s", exceeded=not lap.reached, details=lap.details())
+
+
+def _lead(name: str, mine: Lap, theirs: Lap, target: float) -> Figure:
+    # A solve that did not reach the gap has no time to compare.
+    lead = theirs.seconds / mine.seconds if mine.reached else math.nan
+    details = {"peer": theirs.route.name + " (forecast)" * theirs.forecast}
+    return Figure(name, lead, "×", least=target, exceeded=not theirs.reached, details=details)
+
+
+def _our_lap(known: Reference, spelling: str) -> tuple[Lap, int]:
+    """With the calls of the costly operator, set-up included."""
+
+    def run(iterations: int, _: Any, watch: Watch | None) -> Tensor:
+        callback: Any = watch and (lambda now: watch(now.iteration, now.x))
+        return unfinished(known.problem.solve, spelling, tol=0, max_iter=iterations, callback=callback).x
+
+    route = Route("ALiA" + " with a callable" * (spelling == "callable"), run, every=1)
+    # The first solve of a process loads the kernels.
+    run(2 * race.EVERY, None, None)
+    counter = Counter(known.problem.K)
+    with counter.running():
+        return race.lap(route, None, counter.paused()(known.gap), GAP, 2 * _PATIENCE), counter.calls
+
+
+def _laps(known: Reference, searched: Reference) -> list[Lap]:
+    """Each peer with its best setting and count on `searched`, and a time forecast from a short run."""
+
+    def search(route: Route) -> tuple[Any, int, bool] | None:
+        best = race.tuned(route, searched.gap, GAP, _PATIENCE)
+        return None if math.isnan(best.gap) else (best.step, best.iterations, best.reached)
+
+    laps = []
+    for route, tuned in zip(peers.routes(known), peers.routes(searched), strict=True):
+        # The first call may compile or load something.
+        route.run(2, route.steps[0], None)
+        if found := searched.remembered(route.name, partial(search, tuned)):
+            step, count, reached = found
+            few = min(count, max(10, count // 20))
+            spent = seconds(partial(route.run, few, step, None)) * count / few
+            laps.append(Lap(route, step, count, spent, reached, math.nan, forecast=True))
+    return laps
+
+
+def _fastest(laps: list[Lap], groups: dict[str, Callable[[Route], bool]]) -> dict[str, Lap]:
+    """A peer that was cut short counts with the time that it had."""
+    members = {name: [lap for lap in laps if belongs(lap.route)] for name, belongs in groups.items()}
+    return {name: min(some, key=lambda lap: lap.seconds) for name, some in members.items() if some}
+
+
+def _timed(
+    known: Reference,
+    ours: Sequence[Lap],
+    laps: list[Lap],
+    groups: dict[str, Callable[[Route], bool]],
+    setting: Setting,
+) -> tuple[list[Lap], list[Lap]]:
+    """ALiA and the peers that may be the fastest of a group run in full, in turns. A long run is made once.
+
+    The other forecasts stay in the race, so that a wrong choice here cannot flatter ALiA.
+    """
+    limits = [(groups[name], 1.4 * best.seconds) for name, best in _fastest(laps, groups).items()]
+    rivals = [lap for lap in laps if any(of(lap.route) and lap.seconds <= most for of, most in limits)]
+    running = [*(lap for lap in ours if lap.reached), *rivals]
+    times: dict[str, list[float]] = {lap.route.name: [] for lap in running}
+    done = {}
+    for _ in range(setting.rounds):
+        for lap in (lap for lap in running if sum(times[lap.route.name]) < 2):
+            spent, point = timed_call(lap.again)
+            times[lap.route.name].append(spent)
+            gap, median = known.gap(point), statistics.median(times[lap.route.name])
+            # The threads change the last digits, and with them the count a little.
+            if lap.reached and not gap <= 2 * GAP:
+                raise RuntimeError(
+                    f"{lap.route.name} now ends at a gap of {shown(gap)}; delete {known.notes}"
+                )
+            done[lap.route.name] = replace(lap, seconds=median, gap=gap, forecast=False)
+    return [done.get(lap.route.name, lap) for lap in ours], [done.get(lap.route.name, lap) for lap in laps]
