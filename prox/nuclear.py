@@ -11,12 +11,23 @@ from .arithmetic import as_tensor, indicator_value, ratio, within
 from .base import Function
 from .isotonic import isotonic, pools
 
+# The most rows and columns of cuSOLVER's batched SVD.
+_MOST_BATCHED = 32
+
 
 class Nuclear(Function):
     """Σ weightᵢ · σᵢ over the singular values σ₁ ≥ σ₂ ≥ … of the last two axes.
 
-    `weight` is a number, one per matrix with shape (…, 1, 1), or one per singular value with shape (…, k).
-    Weights that rise make the function nonconvex; the prox is a global minimiser for any order.
+    Args:
+        weight: a number (default 1), one per matrix with shape (…, 1, 1), or one per singular value with
+            shape (…, k). Weights that rise make the function nonconvex; the prox is a global minimiser for
+            any order.
+
+    Example:
+        >>> import torch
+        >>> from alia_torch import prox
+        >>> prox.Nuclear(2.0).prox(torch.tensor([[3.0, 0.0], [0.0, 1.0]]), 1.0).diagonal()
+        tensor([1., 0.])
     """
 
     absorbs_factor, coupled_axes = True, (-2, -1)
@@ -72,7 +83,7 @@ class Nuclear(Function):
             return v - self.prox(v, 1.0)
         # Moreau's identity has the right gradient, but its value cancels when v is far outside the ball.
         finite, flag = _set_aside_nonfinite(_promoted(v.detach(), weights))
-        left, values, right = torch.linalg.svd(finite, full_matrices=False)
+        left, values, right = _svd(finite)
         clipped = (left * values.clamp_max(weights.detach()).unsqueeze(-2)) @ right + flag
         if not (torch.is_grad_enabled() and (v.requires_grad or weights.requires_grad)):
             return clipped
@@ -126,10 +137,33 @@ def _set_aside_nonfinite(x: Tensor) -> tuple[Tensor, Tensor]:
     return torch.where(flag == 0, x, 0), flag
 
 
+def _is_looped(v: Tensor) -> bool:
+    """Whether cuSOLVER would take these matrices one at a time, although one side is small."""
+    return v.is_cuda and min(v.shape[-2:]) <= _MOST_BATCHED < max(v.shape[-2:]) and v.shape[:-2].numel() > 1
+
+
+def _svd(v: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The thin SVD, except that the vectors of zero singular values need not be orthonormal."""
+    if not _is_looped(v):
+        return torch.linalg.svd(v, full_matrices=False)
+    if v.shape[-2] < v.shape[-1]:
+        left, values, right = _svd(v.mH)
+        return right.mH, values, left.mH
+    # The Gram matrix has the same right vectors. In float64 it resolves values down to 1e-8 of the largest.
+    precise = v.to(torch.promote_types(v.dtype, torch.float64))
+    unit = precise.abs().amax((-2, -1), keepdim=True).clamp_min(torch.finfo(torch.float64).tiny ** 0.5)
+    precise = precise / unit
+    right = torch.linalg.svd(precise.mH @ precise)[2]
+    columns = precise @ right.mH
+    values = torch.linalg.vector_norm(columns, dim=-2, keepdim=True)
+    left = columns / torch.where(values > 0, values, 1)
+    return left.to(v.dtype), (values * unit).squeeze(-2).to(v.real.dtype), right.to(v.dtype)
+
+
 def _threshold_singular_values(v: Tensor, threshold: Tensor) -> Tensor:
     if v.shape[-2] < v.shape[-1]:
         return _threshold_singular_values(v.mH, threshold).mH.resolve_conj().contiguous()
-    left, values, right = torch.linalg.svd(v.detach(), full_matrices=False)
+    left, values, right = _svd(v.detach())
     if not (v.requires_grad and torch.is_grad_enabled()):
         return (left * _ordered(values - threshold, threshold).relu().unsqueeze(-2)) @ right
 

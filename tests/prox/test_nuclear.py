@@ -67,3 +67,23 @@ def test_second_derivatives_are_refused_but_jacobian_vector_products_work():
     assert_close(product, (h.prox(v + 1e-6 * direction, 1.0) - h.prox(v - 1e-6 * direction, 1.0)) / 2e-6)
     with pytest.raises(NotImplementedError, match="first derivatives"):
         torch.autograd.functional.hessian(lambda v: h.prox(v, 1.0).sum(), v)
+
+
+@pytest.mark.parametrize("values", [(3, 1, 0.2), (2, 2, 2), (3, 0, 0), (0, 0, 0), (1e4, 1, 1e-9)])
+@pytest.mark.parametrize(("shape", "dtype"), [((2, 40, 3), REAL), ((2, 3, 33), COMPLEX)])
+def test_the_way_for_cuda_takes_only_small_svds_and_gives_the_same(values, shape, dtype, monkeypatch):
+    v, cotangent = (
+        with_singular_values(values, shape, dtype).requires_grad_(),
+        torch.randn(shape, dtype=dtype),
+    )
+    h, svd, sizes = prox.Nuclear(0.5), torch.linalg.svd, []
+
+    def outcomes():
+        x = h.prox(v, 1.0)
+        return x, torch.autograd.grad(x, v, cotangent), prox.conjugate(h).prox(v, 1.0)
+
+    plain = outcomes()
+    monkeypatch.setattr(torch.Tensor, "is_cuda", True)
+    monkeypatch.setattr(torch.linalg, "svd", lambda matrices: sizes.append(matrices.shape) or svd(matrices))
+    assert_close(outcomes(), plain)
+    assert set(sizes) == {(2, 3, 3)}
