@@ -11,6 +11,8 @@ from typing import Any
 
 import torch
 
+from alia_torch._internal.torch_private import bracketed_flags
+
 _REDUCED = ("tf32", "bf16")
 
 
@@ -22,18 +24,32 @@ class _Shared:
     undo = ExitStack()
 
 
+def _count(change: int) -> None:
+    with _Shared.lock, bracketed_flags():
+        if change > 0:
+            _raise_precision(_Shared.undo)
+        _Shared.solves += change
+        if not _Shared.solves:
+            _Shared.undo.close()
+
+
 @contextmanager
 def full_precision() -> Iterator[None]:
-    with _Shared.lock:
-        _raise_precision(_Shared.undo)
-        _Shared.solves += 1
+    _count(1)
     try:
         yield
     finally:
-        with _Shared.lock:
-            _Shared.solves -= 1
-            if not _Shared.solves:
-                _Shared.undo.close()
+        _count(-1)
+
+
+@contextmanager
+def callers_precision() -> Iterator[None]:
+    """A break in `full_precision` for a callback, as `cudnn.flags` refuses to read the changed settings."""
+    _count(-1)
+    try:
+        yield
+    finally:
+        _count(1)
 
 
 def _raise_precision(undo: ExitStack) -> None:

@@ -4,7 +4,7 @@ import copy
 import importlib
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any, Self, TypeVar
 
 import torch
@@ -24,12 +24,15 @@ def _find(module: str, name: str) -> Any:
 _transforms_active = _find("torch._C", "_are_functorch_transforms_active")
 _transforms = _find("torch._C._functorch", "get_interpreter_stack")
 _clear_transforms = _find("torch._functorch.pyfunctorch", "temporarily_clear_interpreter_stack")
-_is_wrapped = _find("torch._C._functorch", "is_functorch_wrapped_tensor")
+_is_vectorized = _find("torch._C._functorch", "is_legacy_batchedtensor")
 _top_hooks = _find("torch._C._autograd", "_top_saved_tensors_default_hooks")
 _keeps_graph = _find("torch._C._autograd", "_get_current_graph_task_keep_graph")
 _foreach_copy = _find("torch", "_foreach_copy_")
 _FakeTensor = _find("torch._subclasses", "FakeTensor")
 _DispatchMode = _find("torch.utils._python_dispatch", "TorchDispatchMode")
+
+bracketed_flags = _find("torch.backends", "__allow_nonbracketed_mutation") or nullcontext
+"""What torch's own `flags()` enter to change a setting for a while, even after `disable_global_flags()`."""
 
 EXTENSION_FILE: str | None = _find("torch._C", "__file__")
 """The library that loads torch's OpenMP."""
@@ -57,16 +60,16 @@ def under_transform() -> bool:
 @contextmanager
 def outside_transforms() -> Iterator[list[str]]:
     """Suspends torch.func, and gives the kinds of the transforms: "Grad", "Vmap", "Jvp" and so on."""
-    if None in (_transforms, _clear_transforms, _is_wrapped):
+    if None in (_transforms, _clear_transforms):
         raise NotImplementedError(f"with torch {torch.__version__}, ALiA cannot run under torch.func")
     kinds = [transform.key().name for transform in _transforms() or ()]
     with _clear_transforms():
         yield kinds
 
 
-def is_wrapped(value: Any) -> bool:
-    """Whether it is a tensor that belongs to a transform. Only for use in `outside_transforms`."""
-    return isinstance(value, Tensor) and _is_wrapped(value)
+def is_vectorized(tensor: Tensor) -> bool:
+    """Whether it stands for all the cotangents of `is_grads_batched=True`. False if unknown."""
+    return _is_vectorized is not None and _is_vectorized(tensor)
 
 
 def in_forward_mode() -> bool:

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from alia_torch._internal import caller
+from alia_torch._internal.precision import callers_precision
 from alia_torch.solver.loop import Progress, Solve
 from alia_torch.solver.result import ConvergenceWarning, Status
 
@@ -25,8 +26,9 @@ _ADVICE = {
 def observer(solve: Solve) -> Iterator[Callable[[Progress], Any] | None]:
     """The user's callback, behind a progress bar if one is wanted."""
     options = solve.options
+    callback = None if options.callback is None else callers_precision()(options.callback)
     if not options.progress:
-        yield options.callback
+        yield callback
         return
     from tqdm.auto import tqdm
 
@@ -35,7 +37,7 @@ def observer(solve: Solve) -> Iterator[Callable[[Progress], Any] | None]:
         def observe(progress: Progress) -> Any:
             bar.set_postfix_str(f"error {solve.error.max():.1e}, tol {solve.tol:g}", refresh=False)
             bar.update(progress.iteration - solve.first - bar.n)
-            return options.callback is not None and options.callback(progress)
+            return callback is not None and callback(progress)
 
         yield observe
 

@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import pytest
 import torch
 from torch.overrides import TorchFunctionMode
@@ -38,7 +41,7 @@ def as_if_on_cuda(monkeypatch):
     ],
 )
 def test_a_solve_runs_in_full_precision_and_restores_the_settings(choose):
-    def look(progress):
+    def look(v, step):
         assert {"tf32", "bf16"}.isdisjoint(leaf.fp32_precision for leaf in LEAVES)
         assert not B.cuda.matmul.allow_tf32
         raise KeyboardInterrupt
@@ -46,8 +49,30 @@ def test_a_solve_runs_in_full_precision_and_restores_the_settings(choose):
     choose()
     before = settings()
     with pytest.raises(KeyboardInterrupt):
-        alia.minimize([prox.L1(center=torch.ones(3))], torch.zeros(3), callback=look, backend="eager")
+        alia.minimize([prox.from_function(look)], torch.zeros(3), backend="eager")
     assert settings() == before
+
+
+def test_a_callback_may_use_cudnns_flags_even_if_the_flags_are_frozen():
+    """In a process of its own, since torch can undo neither."""
+    script = """
+import torch, alia_torch as alia
+torch.cuda.is_initialized, B, seen = lambda: True, torch.backends, set()
+B.fp32_precision = "tf32"
+B.disable_global_flags()
+
+def callback(now):
+    with B.cudnn.flags(enabled=True):
+        seen.add(("callback", B.fp32_precision))
+
+def term(x):
+    seen.add(("term", B.cudnn.conv.fp32_precision))
+    return (x - 1).cosh().sum()
+
+alia.minimize([term], torch.zeros(2), callback=callback, tol=0, max_iter=20, backend="eager")
+assert seen == {("callback", "tf32"), ("term", "ieee")} and B.cudnn.allow_tf32 and B.flags_frozen(), seen
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
 
 
 def test_solves_that_overlap_restore_the_settings_when_the_last_ends():

@@ -53,7 +53,7 @@ def test_transforms_and_forward_mode_are_seen(private):
 def test_transforms_are_suspended_or_refused(private):
     def look(x):
         with private.outside_transforms() as kinds:
-            assert kinds == ["Grad"] and private.is_wrapped(x) and not private.is_wrapped(2 * x)
+            assert kinds == ["Grad"] and not private.under_transform()
         return 3 * x
 
     if private.dropped:
