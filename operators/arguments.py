@@ -86,8 +86,10 @@ def as_scalar(value: Any) -> Tensor | complex | None:
 
 
 def has_values(x: Tensor) -> bool:
-    """False for meta and fake tensors, which have a shape but nothing to read."""
-    return not (x.is_meta or is_fake(x) or torch.compiler.is_compiling())
+    """False for meta and fake tensors and those of `vmap`, which have a shape but nothing to read."""
+    if x.is_meta or is_fake(x) or torch.compiler.is_compiling():
+        return False
+    return torch.func.debug_unwrap(x).ndim == x.ndim
 
 
 def require_finite(value: Tensor | complex, name: str) -> None:

@@ -1,6 +1,7 @@
 """Adjoints from autograd, and backward passes from adjoints."""
 
 from collections.abc import Callable
+from contextvars import ContextVar
 from functools import partial
 from typing import Any, TypeVar
 
@@ -8,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from .._internal.torch_private import under_transform
+from .._internal.torch_private import is_vectorized, under_transform
 from .arguments import Shape
 
 Map = Callable[[Tensor], Tensor]
@@ -18,6 +19,23 @@ T = TypeVar("T")
 def is_traced() -> bool:
     """True under torch.compile and torch.func, which need ordinary torch calls without `out=`."""
     return torch.compiler.is_compiling() or under_transform()
+
+
+_looped: ContextVar[Map] = ContextVar("looped")
+# Under `is_grads_batched=True`, torch loops over the batch for an operator that has no rule of its own.
+torch.library.define("alia::one_by_one", "(Tensor v) -> Tensor")
+torch.library.impl("alia::one_by_one", "CompositeImplicitAutograd", lambda v: _looped.get()(v))
+
+
+def one_by_one(function: Map, cotangent: Tensor) -> Tensor:
+    """`function(cotangent)`. Under `jacobian(vectorize=True)` it gets each row as an ordinary tensor."""
+    if not is_vectorized(cotangent):
+        return function(cotangent)
+    token = _looped.set(function)
+    try:
+        return torch.ops.alia.one_by_one(cotangent)
+    finally:
+        _looped.reset(token)
 
 
 class _LinearMap(torch.autograd.Function):
@@ -31,8 +49,12 @@ class _LinearMap(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None, None]:
         apply, adjoint = ctx.maps
-        result = apply_linear(adjoint, apply, grad)
-        return result.real if ctx.real else result, None, None, None
+
+        def pull_back(grad: Tensor) -> Tensor:
+            result = apply_linear(adjoint, apply, grad)
+            return result.real if ctx.real else result
+
+        return one_by_one(pull_back, grad), None, None, None
 
 
 def apply_linear(apply: Map, adjoint: Map, x: Tensor, known: Tensor | None = None) -> Tensor:

@@ -13,7 +13,7 @@ from .._internal import trust
 from .._internal.modules import store
 from . import radon_rays
 from .arguments import Shape, ShapeLike, as_shape, as_tensor
-from .autodiff import Map, per_dtype
+from .autodiff import Map, one_by_one, per_dtype
 from .base import LinearOperator
 from .radon_rays import Scan, radius
 
@@ -198,7 +198,12 @@ class _Sums(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None, None]:
-        return _Sums.apply(grad, ctx.rays, ctx.scan, not ctx.adjoint), None, None, None
+        return (
+            one_by_one(lambda v: _Sums.apply(v, ctx.rays, ctx.scan, not ctx.adjoint), grad),
+            None,
+            None,
+            None,
+        )
 
     @staticmethod
     def jvp(ctx: Any, tangent: Tensor, *_: Any) -> Tensor:

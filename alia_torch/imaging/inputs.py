@@ -37,6 +37,8 @@ def as_tensor(data: Array, name: str) -> Tensor:
             f"{name} must be a tensor or a NumPy array, not {type(data).__name__}; "
             "alia_torch.files.read_image reads a file"
         )
+    if torch.func.debug_unwrap(data).ndim != data.ndim:
+        raise NotImplementedError(f"a recipe cannot run under vmap; give {name} a batch axis instead of vmap")
     if data.is_complex():
         raise TypeError(f"{name} is complex; pass its magnitude, or its two parts as channels")
     if data.numel() == 0:

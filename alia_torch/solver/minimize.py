@@ -10,6 +10,7 @@ from torch import Tensor
 
 from alia_torch.operators.arguments import as_tensor
 from alia_torch.problem.terms import Split, Term
+from alia_torch.solver.gradients.transforms import through_transforms
 from alia_torch.solver.modes import plain_modes, uncompiled
 from alia_torch.solver.module import ALiA
 from alia_torch.solver.options import SolverOptions
@@ -17,6 +18,7 @@ from alia_torch.solver.result import Result
 
 
 @uncompiled
+@through_transforms
 def minimize(
     terms: Iterable[Term], x0: Tensor, init: Result | None = None, **options: Unpack[SolverOptions]
 ) -> Result[Tensor]:

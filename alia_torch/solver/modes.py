@@ -19,15 +19,18 @@ from alia_torch._internal.torch_private import (
 P = ParamSpec("P")
 T = TypeVar("T")
 
+REFUSAL = (
+    "ALiA runs under one torch.func.grad, vjp or jacrev, but not under vmap, forward-mode autograd or nested "
+    'transforms. Give it a batch axis instead of vmap. For second derivatives, use backward="unrolled" with '
+    "torch.autograd.grad"
+)
+
 
 @contextmanager
 def plain_modes() -> Iterator[None]:
     """No recording, autocast or TF32; and no inference mode, in which smooth terms would have no gradient."""
     if under_transform() or in_forward_mode():
-        raise NotImplementedError(
-            "ALiA cannot run under torch.func's transforms or forward-mode autograd. "
-            "Give it a batch axis instead of vmap, and use backward() or torch.autograd.grad"
-        )
+        raise NotImplementedError(REFUSAL)
     with ExitStack() as stack:
         stack.enter_context(torch.inference_mode(False))
         stack.enter_context(torch.no_grad())

@@ -10,6 +10,7 @@ from alia_torch.backends.base import Snapshot
 from alia_torch.problem.problem import Problem, Variable
 from alia_torch.solver.gradients import implicit
 from alia_torch.solver.gradients.tracking import needs_gradient
+from alia_torch.solver.gradients.transforms import through_transforms
 from alia_torch.solver.gradients.unrolled import Unrolled
 from alia_torch.solver.loop import Solve
 from alia_torch.solver.modes import plain_modes, uncompiled
@@ -77,6 +78,7 @@ class ALiA(Options, nn.Module):
         def __call__(self, problem: Problem, x0: Variable = None, init: Result | None = None) -> Result: ...
 
     @uncompiled
+    @through_transforms
     def forward(self, problem: Problem, x0: Variable = None, init: Result | None = None) -> Result:
         """Solve `problem`, from `x0` or going on from the earlier result `init`, which takes precedence."""
         if not isinstance(problem, Problem):

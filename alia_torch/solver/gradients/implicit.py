@@ -22,7 +22,7 @@ from torch import Tensor
 from alia_torch._internal.torch_private import may_retain_graph
 from alia_torch.backends.base import Snapshot
 from alia_torch.backends.cuda import graph
-from alia_torch.operators.autodiff import Map
+from alia_torch.operators.autodiff import Map, one_by_one
 from alia_torch.problem.model import Array, Blocks, Model
 from alia_torch.solver.auto.probe import probe
 from alia_torch.solver.gradients.krylov import length, minres
@@ -73,7 +73,7 @@ class _Solution(torch.autograd.Function):
     def backward(ctx: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
         conditions = ctx.saved_tensors
         with plain_modes():
-            adjoint = ctx.system.split(ctx.system.solve(ctx.system.join(cotangents)))
+            adjoint = ctx.system.split(one_by_one(ctx.system.solve, ctx.system.join(cotangents)))
         if not may_retain_graph():
             # Like the saved tensors, so that a loss kept for a log holds no images.
             del ctx.system

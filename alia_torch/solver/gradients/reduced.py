@@ -16,6 +16,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from alia_torch._internal.trust import noise
 from alia_torch.operators import FiniteDifference, Identity, LinearOperator, Wavelet
 from alia_torch.operators.autodiff import Map
 from alia_torch.problem.model import Blocks, Model
@@ -45,6 +46,7 @@ class Reduced:
         self.operators = [Identity(model.form.shapes[0]), *(row[0] for row in model.form.operators)]
         self.own = saddle.z[0].new_zeros(())
         """The gradient of x's own function, if that is a quadratic."""
+        self.probe = noise(model.form.shapes[0], model.dtypes[0], model.device).sgn().expand(model.shapes[0])
         if 0 not in self.local:
             (self.own,) = differentiate(model.form.functions[0], saddle.z[:1], model.batch)
 
@@ -143,9 +145,7 @@ class Reduced:
         return self.local[term].map(stiffness, dtype)
 
     def _mean_diagonal(self, apply: Map) -> Tensor:
-        model, generator = self.model, torch.Generator(self.model.device).manual_seed(0)
-        v = torch.randn(model.form.shapes[0], dtype=model.dtypes[0], device=model.device, generator=generator)
-        v = v.sgn().expand(model.shapes[0])
+        model, v = self.model, self.probe
         return self._per_item(model.dot(v, apply(v)).clamp_min(0) * model.items / v.numel())
 
     def _per_item(self, values: Tensor, term: int = 0) -> Tensor:

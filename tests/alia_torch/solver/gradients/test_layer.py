@@ -11,7 +11,7 @@ import pytest
 import torch
 from PIL import Image
 from torch import nn
-from torch.autograd import forward_ad, grad
+from torch.autograd import grad
 from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
 
@@ -257,13 +257,6 @@ def test_a_second_derivative_raises():
     near(slope, 0.5)
     with pytest.raises(NotImplementedError, match="first derivatives only"):
         grad(slope, layer.norm.weight)
-
-
-def test_function_transforms_and_forward_mode_raise():
-    with pytest.raises(NotImplementedError, match="batch axis"):
-        torch.func.grad(lambda y: Smoother()(y)[0])(STEP)
-    with forward_ad.dual_level(), pytest.raises(NotImplementedError, match="forward-mode"):
-        Smoother()(STEP)
 
 
 def test_an_unconverged_solve_warns_in_the_backward_pass_unless_its_gradient_is_unused():
