@@ -1,5 +1,6 @@
-"""FISTA with the true Lipschitz constant and gradient restarts: the method to beat in operator calls."""
+"""FISTA with the true Lipschitz constant and restarts: the method to beat in operator calls."""
 
+import math
 from collections.abc import Callable, Iterator
 
 import torch
@@ -20,20 +21,32 @@ def squared_norm(problem: Inverse) -> float:
 
 
 def iterates(problem: Inverse, lipschitz: float, inner: int) -> Iterator[Tensor]:
-    """Each step costs one K and one Kᴴ. The prox of TV takes `inner` warm-started dual steps."""
+    """Each step costs one K and one Kᴴ. The prox of TV takes `inner` warm-started dual steps.
+
+    Momentum piles up the errors of that prox, unseen by the gradient test. So a rising objective restarts.
+    """
     forward, adjoint = problem.K.prepare()
-    threshold = problem.weight / lipschitz
-    prox = _tv_prox(problem, threshold, inner) if problem.penalty == "tv" else _l1_prox(problem, threshold)
+    threshold, inexact = problem.weight / lipschitz, problem.penalty == "tv"
+    prox = _tv_prox(problem, threshold, inner) if inexact else _l1_prox(problem, threshold)
     x = ahead = problem.start
-    t = 1.0
+    residual = residual_ahead = forward(x) - problem.measured
+    t, value = 1.0, math.inf
     while True:
-        new = prox(ahead.add(adjoint(forward(ahead) - problem.measured), alpha=-1 / lipschitz))
+        new = prox(ahead.add(adjoint(residual_ahead), alpha=-1 / lipschitz))
+        yield new
         move, x = new - x, new
-        if torch.vdot((ahead - new).flatten(), move.flatten()).real > 0:
+        before, residual = residual, forward(x) - problem.measured
+        last, value = value, _tv_objective(problem, x, residual) if inexact else value
+        if value > last or torch.vdot((ahead - x).flatten(), move.flatten()).real > 0:
             t = 1.0
         t, momentum = _nesterov(t)
-        ahead = x.add(move, alpha=momentum)
-        yield x
+        ahead, residual_ahead = x.add(move, alpha=momentum), torch.lerp(before, residual, 1 + momentum)
+
+
+def _tv_objective(problem: Inverse, x: Tensor, residual: Tensor) -> float:
+    field = problem.transform.matvec(x)
+    misfit, variation = (residual.conj() * residual).real, (field.conj() * field).real.sum(0).sqrt_()
+    return float(misfit.sum(dtype=torch.float64) / 2 + problem.weight * variation.sum(dtype=torch.float64))
 
 
 def _nesterov(t: float) -> tuple[float, float]:
