@@ -55,7 +55,8 @@ def test_sigpy():
 
 
 def test_deepinv():
-    physics = pytest.importorskip("deepinv").physics
+    from deepinv import physics
+
     kernel, x = torch.rand(1, 1, 3, 3, requires_grad=True), torch.randn(4, 2, 8, 8)
     blur = physics.Blur(kernel, padding="valid")
     for model in [
