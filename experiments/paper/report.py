@@ -1,4 +1,4 @@
-"""The CSV files, and the tables of the manual's page."""
+"""The CSV files, and the tables in Markdown."""
 
 import csv
 from collections import defaultdict
