@@ -1,8 +1,9 @@
 """The solver as a layer: TV denoising with a weight for each pixel, forward and backward.
 
-    python -m experiments.layer [speed | large | memory]
+    python -m experiments.layer [speed | ratio | large | memory] [--exact]
 
 speed   sixteen 32×32 problems beside cvxpylayers, with the error of each gradient
+ratio   the backward pass over the forward one, for denoising, deblurring and MRI
 large   eight 256×256 images
 memory  the peak of a new process, after 100 and after 2,000 iterations
 """
@@ -26,11 +27,13 @@ from torch import Tensor
 import alia_torch as alia
 from alia_torch import operators as ops
 from alia_torch import prox
+from experiments.benchmark import report, training
+from experiments.benchmark.measure import Row, Setting
 
 Layer = Callable[[Tensor, Tensor], Tensor]
 
 SETTINGS = [(torch.float32, tol) for tol in (1e-2, 1e-3, 1e-4, 3e-5)]
-SETTINGS += [(torch.float64, tol) for tol in (1e-5, 1e-6, 1e-7)]
+SETTINGS += [(torch.float64, tol) for tol in (1e-5, 3e-6, 1e-6, 1e-7)]
 
 CLARABEL = {"solve_method": "Clarabel"}
 TIGHT = {"tol_gap_abs": 1e-12, "tol_gap_rel": 1e-12, "tol_feas": 1e-12}
@@ -41,13 +44,14 @@ def perturbed(tau: float) -> dict[str, Any]:
     return {"mode": "lpgd_right", "derivative_kwargs": {"tau": tau, "rho": 0.0}}
 
 
-PEER_SETTINGS: dict[str, dict[str, Any]] = {
-    "defaults (SCS)": {},
-    "Clarabel": CLARABEL,
-    "Clarabel, LPGD τ=1e-4": CLARABEL | perturbed(1e-4),
-    "Clarabel to 1e-12, LPGD τ=1e-5": CLARABEL | TIGHT | perturbed(1e-5),
-    "Clarabel to 1e-12, LPGD τ=1e-6": CLARABEL | TIGHT | perturbed(1e-6),
-}
+EXACT: list[tuple[str, dict[str, Any]]] = [("defaults (SCS)", {}), ("Clarabel", CLARABEL)]
+# The best of a search over τ from 1e-3 to 1e-6 and tolerances from 1e-8 to 1e-14.
+LPGD = [
+    ("Clarabel, LPGD τ=1e-4", CLARABEL | perturbed(1e-4)),
+    ("Clarabel to 1e-10, LPGD τ=1e-5", CLARABEL | dict.fromkeys(TIGHT, 1e-10) | perturbed(1e-5)),
+    ("Clarabel to 1e-12, LPGD τ=3e-5", CLARABEL | TIGHT | perturbed(3e-5)),
+    ("Clarabel to 1e-12, LPGD τ=1e-5", CLARABEL | TIGHT | perturbed(1e-5)),
+]
 
 
 class Batch(NamedTuple):
@@ -113,7 +117,7 @@ def conic_problem(size: int, order: int) -> tuple[Any, list[Any], list[Any]]:
     return problem, [noisy, weight], [x, lengths]
 
 
-def peer_layers(size: int, order: int) -> Iterator[tuple[str, Layer]]:
+def peer_layers(size: int, order: int, exact: bool) -> Iterator[tuple[str, Layer]]:
     from cvxpylayers.torch import CvxpyLayer
 
     problem, parameters, (x, _) = conic_problem(size, order)
@@ -122,7 +126,7 @@ def peer_layers(size: int, order: int) -> Iterator[tuple[str, Layer]]:
     def solve(noisy: Tensor, weight: Tensor, settings: dict[str, Any]) -> Tensor:
         return layer(noisy[:, 0].double(), weight.flatten(1).double(), solver_args=settings)[0][:, None]
 
-    return ((name, partial(solve, settings=settings)) for name, settings in PEER_SETTINGS.items())
+    return ((name, partial(solve, settings=settings)) for name, settings in (EXACT * exact + LPGD))
 
 
 def by_differences(batch: Batch, order: int, step: float) -> Tensor:
@@ -170,7 +174,7 @@ def best_run(layer: Layer, batch: Batch) -> Run:
     return min(runs, key=lambda r: r.seconds)
 
 
-def speed(items: int = 16, size: int = 32) -> None:
+def speed(exact: bool, items: int = 16, size: int = 32) -> None:
     batch = make_batch(items, size)
     first = Batch(*(v[:1] for v in batch))
     for order, kind in (2, "isotropic"), (1, "anisotropic"):
@@ -184,7 +188,7 @@ def speed(items: int = 16, size: int = 32) -> None:
             best = best_run(layer, batch)
             ours.append((best.seconds, error(best.gradients, truth)))
             print(_row(f"ALiA, float{torch.finfo(dtype).bits}, tol={tol:.0e}", best, ours[-1][1], ""))
-        for name, peer in peer_layers(size, order):
+        for name, peer in peer_layers(size, order, exact):
             best = best_run(peer, batch)
             wrong = error(best.gradients, truth)
             times = [seconds for seconds, own in ours if own <= wrong]
@@ -194,6 +198,10 @@ def speed(items: int = 16, size: int = 32) -> None:
 
 def _row(name: str, timing: Run, wrong: float, verdict: str) -> str:
     return f"| {name} | {timing.forward:.2f} s | {timing.backward:.2f} s | {wrong:.1e} | {verdict} |"
+
+
+def ratio() -> None:
+    print(report.summary([row for row in training.training(Setting()) if isinstance(row, Row)]))
 
 
 def large(items: int = 8, size: int = 256) -> None:
@@ -228,11 +236,21 @@ def memory(items: int = 8, size: int = 256) -> None:
 
 
 def main() -> None:
-    parts = {"speed": speed, "large": large, "memory": memory}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("part", nargs="?", choices=parts, help="by default, all three")
-    chosen = parser.parse_args().part
-    for name in [chosen] if chosen else parts:
+    parser.add_argument(
+        "part", nargs="?", choices=("speed", "ratio", "large", "memory"), help="by default, all"
+    )
+    parser.add_argument(
+        "--exact", action="store_true", help="add cvxpylayers' slow exact derivatives to speed"
+    )
+    given = parser.parse_args()
+    parts: dict[str, Callable[[], None]] = {
+        "speed": partial(speed, given.exact),
+        "ratio": ratio,
+        "large": large,
+        "memory": memory,
+    }
+    for name in [given.part] if given.part else parts:
         parts[name]()
 
 

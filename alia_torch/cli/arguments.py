@@ -31,6 +31,10 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         command = commands.add_parser(name, help=summary, description=summary[0].upper() + summary[1:] + ".")
         add_options(command)
         _common(command, output_required=name != "depth")
+    summary = "run each fast path beside plain PyTorch, and print a report"
+    add = commands.add_parser("check", help=summary).add_argument
+    add("--device", help="such as cpu, cuda or cuda:1 (default: cuda if there is one)")
+    add("--size", type=_count, metavar="N", help="the side of the images (default: 512, or 128 on the CPU)")
     args = parser.parse_args(argv)
     if args.command == "depth" and (problem := _depth_problem(args)):
         commands.choices["depth"].error(problem)

@@ -17,6 +17,7 @@ from alia_torch import ConvergenceWarning, Status, backends
 from alia_torch._internal import atomic
 from alia_torch._internal.shard import ROWS, Shard
 from alia_torch.cli import figure, ranks
+from alia_torch.cli.check import check
 from alia_torch.cli.checkpoint import Checkpoint, fingerprint, has_first_defaults, release
 from alia_torch.cli.depth import Depth
 from alia_torch.cli.interruption import Interruption
@@ -45,6 +46,8 @@ LIBRARY_BYTES = 200e6  # what is loaded on use: the kernels' compiler, SciPy, pl
 
 def run(args: Namespace, shard: Shard) -> int:
     """Every rank reads and solves. The first alone writes and reports."""
+    if args.command == "check":
+        return check(args.device, args.size)
     one_of(args.backend, get_args(backends.Name), "--backend")
     if not shard.alone and args.command not in SHARDED:
         raise ValueError(

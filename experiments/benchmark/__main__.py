@@ -9,6 +9,7 @@ compiled                anisotropic denoising, beside prox_tv's C++
 reconstruction          MRI, CT, deconvolution and a lasso, beside SigPy, deepinv, PyLops and FISTA
 picture                 where stopping="picture" ends, against where the picture is finished
 radon                   the Radon transform and its adjoint, beside ASTRA
+training                a solve and its backward pass, for denoising, deblurring and MRI
 depth                   time to a certified gap of 1e-3, beside Condat–Vũ and the plain back end
 bandwidth               the share of the memory bandwidth that the fused sweeps reach
 general                 an iteration with no fused kernel, beside one of Condat–Vũ
@@ -25,7 +26,17 @@ from pathlib import Path
 
 import torch
 
-from experiments.benchmark import depth, iteration, peers, picture, processes, radon, report, restoring
+from experiments.benchmark import (
+    depth,
+    iteration,
+    peers,
+    picture,
+    processes,
+    radon,
+    report,
+    restoring,
+    training,
+)
 from experiments.benchmark.inverse import PROBLEMS
 from experiments.benchmark.measure import CACHE, Figure, Row, Setting
 
@@ -37,6 +48,7 @@ SECTIONS: dict[str, Callable[[Setting], Iterator[Figure | Row]]] = {
     "reconstruction": restoring.reconstruction,
     "picture": picture.picture,
     "radon": radon.radon,
+    "training": training.training,
     "depth": depth.depth,
     "bandwidth": iteration.bandwidth,
     "general": iteration.general,

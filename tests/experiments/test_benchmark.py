@@ -10,7 +10,7 @@ import scipy.ndimage
 import torch
 
 from experiments.benchmark import __main__ as command
-from experiments.benchmark import calls, fista, inverse, peers, picture, race, report, restoring
+from experiments.benchmark import calls, fista, inverse, peers, picture, race, report, restoring, training
 from experiments.benchmark.counting import Counter
 from experiments.benchmark.measure import Figure, Setting
 from experiments.benchmark.reference import reference
@@ -135,3 +135,9 @@ def test_bad_arguments_are_refused_before_any_work(arguments, monkeypatch, capsy
     with pytest.raises(SystemExit):
         command.main(arguments)
     assert arguments[1] in capsys.readouterr().err
+
+
+def test_a_training_step_gives_the_ratio_of_its_own_times():
+    figure, row = training.training(Setting(side=64, rounds=1, problems=("mri-wavelet",)))
+    assert figure.value == figure.details["backward"] / figure.details["forward"]
+    assert row.cells["training step"] == "mri-wavelet, 16×16"

@@ -4,6 +4,7 @@ Vectors are real (items, entries) and scalars (items, 1). An item that has stopp
 result does not depend on how often the host looks.
 """
 
+import logging
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -65,6 +66,13 @@ def _run(step: Callable[[State], State], state: State, limit: int) -> tuple[Stat
         else:
             state = block()
         done += count
+    method, replayed = (
+        "MINRES" if isinstance(state, _Minres) else "conjugate gradients",
+        replayer.replay is not None,
+    )
+    logging.getLogger("alia_torch").debug(
+        "backward pass: %d iterations of %s%s", done, method, " in a CUDA graph" * replayed
+    )
     return state, done
 
 

@@ -6,8 +6,8 @@ import pytest
 import torch
 
 import alia_torch as alia
+from alia_torch import cli, prox
 from alia_torch import operators as ops
-from alia_torch import prox
 from alia_torch.backends.cuda import graph
 
 pytestmark = pytest.mark.cuda
@@ -87,3 +87,18 @@ def test_tf32_changes_nothing():
         assert torch.equal(solver(problem).x, expected)
     finally:
         torch.set_float32_matmul_precision(before)
+
+
+@pytest.mark.parametrize("boundary", ["circular", "reflect"])
+def test_a_gradient_equals_that_of_the_cpu(boundary):
+    def gradient(y):
+        K = ops.Convolution(y.new_tensor([[0.25, 0.45, 0.3]]), (24, 24), boundary)
+        terms = [prox.SquaredL2(center=y.requires_grad_()) @ K, prox.total_variation((24, 24), 0.02)]
+        return torch.autograd.grad(alia.minimize(terms, y, tol=1e-9).x.square().sum(), y)[0].cpu()
+
+    y = torch.rand(3, 24, 24, dtype=torch.float64)
+    torch.testing.assert_close(gradient(y.cuda()), gradient(y), rtol=0, atol=1e-3)
+
+
+def test_the_check_command_passes():
+    assert cli.main(["check", "--device", "cuda"]) == 0

@@ -359,3 +359,14 @@ def test_a_trial_run_of_the_example_trains_every_layer_and_nears_the_best_single
     assert single > noisy + 5 and learned > single - 0.3
     with Image.open(figure) as picture:
         assert picture.format == "PNG"
+
+
+def test_a_trial_run_of_the_learned_regulariser_sharpens_pictures_it_did_not_train_on(
+    tmp_path, monkeypatch, capsys
+):
+    monkeypatch.setattr("sys.argv", ["learned_regularizer", "--quick", "-o", str(tmp_path / "figure.png")])
+    script = Path(__file__).resolve().parents[4] / "docs" / "examples" / "learned_regularizer.py"
+    assert 0 < runpy.run_path(str(script))["regularizer"].filters.grad.norm() < torch.inf
+    decibels = torch.tensor([float(v) for v in re.findall(r"([\d.]+) dB", capsys.readouterr().out)])
+    blurred, _, learned = decibels.reshape(3, 3).T
+    assert learned.mean() > blurred.mean() + 0.5

@@ -1,3 +1,5 @@
+import warnings
+
 import pytest
 import torch
 from torch.testing import assert_close
@@ -142,3 +144,41 @@ def test_a_singular_factorisation_gives_way_to_minres():
     with pytest.warns(alia.ConvergenceWarning, match="linear solve"):
         (slope,) = torch.autograd.grad(x[0, 0], y)
     assert slope.abs().max() < 10
+
+
+def denoised(items, side):
+    """x, and the noisy steps that it came from."""
+    y = ((torch.arange(side) > side / 3) + 0.1 * torch.randn(items, side, side)).requires_grad_()
+    return alia.minimize([prox.SquaredL2(center=y), prox.total_variation((side, side), 0.1)], y.detach()).x, y
+
+
+def test_the_backward_pass_of_total_variation_takes_few_launches(usage, monkeypatch):
+    monkeypatch.setitem(reduced._AT_ONCE, "cpu", reduced._AT_ONCE["cuda"])
+    x, y = denoised(8, 64)
+    with usage() as used:
+        torch.autograd.grad(x, y, y.detach())
+    assert 100 < used.launches < 700
+
+
+def test_minres_is_within_half_a_per_cent_of_the_factorisation_or_warns(monkeypatch):
+    x, y = denoised(3, 40)
+    cotangent = torch.randn_like(x)
+    (factored,) = torch.autograd.grad(x, y, cotangent, retain_graph=True)
+    monkeypatch.setattr(reduced.Reduced, "solve", lambda *arguments: None)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        (iterated,) = torch.autograd.grad(x, y, cotangent)
+    assert (iterated - factored).norm() < 0.005 * factored.norm() or "0.5 %" in str(caught[0].message)
+
+
+@pytest.mark.parametrize("method", ["conjugate gradients", "MINRES"])
+def test_a_replayed_backward_pass_equals_a_launched_one(method, request, monkeypatch, caplog):
+    y = torch.randn(SHAPE, dtype=torch.float64, requires_grad=True)
+    K = ops.Convolution(torch.tensor([[0.25, 0.45, 0.3]], dtype=torch.float64), SHAPE, "reflect")
+    x = alia.minimize([prox.SquaredL2(center=y) @ K, prox.L21(0.02, dim=-4) @ D], y.detach()).x
+    if method == "MINRES":
+        monkeypatch.setattr(reduced.Reduced, "solve", lambda *arguments: None)
+    launched = torch.autograd.grad(x, y, y.detach(), retain_graph=True)
+    tapes = request.getfixturevalue("recordings")
+    caplog.set_level("DEBUG", "alia_torch")
+    assert_close(torch.autograd.grad(x, y, y.detach()), launched, rtol=0, atol=1e-12)
+    assert tapes[0].replays > 1 and f"{method} in a CUDA graph" in caplog.text
