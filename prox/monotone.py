@@ -1,10 +1,11 @@
 """The constraint that entries rise or fall along an axis."""
 
+import torch
 from torch import Tensor
 
 from .arguments import Value, as_dim, check_bounds, group_axes
 from .arithmetic import clamp, indicator_value, keep_nonfinite
-from .base import Function
+from .base import Function, Prox
 from .box import between
 from .isotonic import isotonic
 
@@ -42,3 +43,37 @@ class Monotone(Function):
     def _prox(self, v: Tensor, step: Value) -> Tensor:
         (axis,) = group_axes(v, self.dim, step=step, lower=self.lower, upper=self.upper)
         return keep_nonfinite(clamp(isotonic(v, axis, self.decreasing), self.lower, self.upper), v)
+
+
+class CyclicLevels(Function):
+    """The constraint 1 ≥ x_f ≥ x_{f+1} ≥ … ≥ x_{f+K−1} ≥ 0 on (..., K, H, W), with indices modulo K.
+
+    `first` (..., 1, H, W) holds each pixel's f, as a whole number from 0 to K − 1.
+    """
+
+    indicator = real_only = True
+    first: Tensor
+
+    def __init__(self, first: Tensor) -> None:
+        super().__init__()
+        self.order = Monotone(-3, decreasing=True, lower=0, upper=1)
+        self._store(first=first)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.order(rolled(x, -self.first))
+
+    def _prox(self, v: Tensor, step: Value) -> Tensor:
+        return self.around(self.order._prox)(v, step)
+
+    def around(self, project: Prox) -> Prox:
+        """The prox, given that of `order`."""
+        return lambda v, step: rolled(project(rolled(v, -self.first), step), self.first)
+
+
+def rolled(values: Tensor, shifts: Tensor) -> Tensor:
+    """`values` (..., K, H, W) rolled along K, by each pixel's own shift (..., 1, H, W)."""
+    count = values.shape[-3]
+    planes = torch.arange(count, device=values.device)[:, None, None]
+    twice, index = torch.cat([values, values], -3), planes + (-shifts).long() % count
+    batch = torch.broadcast_shapes(values.shape[:-3], index.shape[:-3])
+    return twice.expand(*batch, -1, -1, -1).gather(-3, index.expand(*batch, -1, -1, -1))

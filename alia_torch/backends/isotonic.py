@@ -14,15 +14,17 @@ from alia_torch.prox.arguments import Value, group_axes
 from alia_torch.prox.arithmetic import clamp, keep_nonfinite
 from alia_torch.prox.base import Prox
 from alia_torch.prox.isotonic import fit_isotonic, isotonic
+from alia_torch.prox.monotone import CyclicLevels
 from alia_torch.prox.rules import Sum
 
-# A column must fit in a program's registers, and the work grows with the square of its length.
-LONGEST_COLUMN = 512
+# One thread walks down a whole column, so longer ones are left to torch's parallel sorts.
+_LONGEST_COLUMN = 512
 
 
 def prepare_prox(function: Function, backend: str) -> Prox:
     """The prox of `function` for one solve: by a kernel wherever that back end has one for its input."""
-    order = function.core if type(function) is Sum else function
+    core = function.core if type(function) is Sum else function
+    order = core.order if type(core) is CyclicLevels else core
     if type(order) is not Monotone or backend in ("eager", "compile"):
         return function.prepare()
     lower = -math.inf if order.lower is None else order.lower
@@ -39,7 +41,8 @@ def prepare_prox(function: Function, backend: str) -> Prox:
 
         return pava.project(v, axis, order.decreasing, lower, upper)
 
-    return function._checked_on_failure(function._around(project) if type(function) is Sum else project)
+    own = core.around(project) if type(core) is CyclicLevels else project
+    return function._checked_on_failure(function._around(own) if type(function) is Sum else own)
 
 
 def _fit_on_cuda(v: Tensor, axis: int, decreasing: bool) -> Tensor:
@@ -50,7 +53,7 @@ def _fit_on_cuda(v: Tensor, axis: int, decreasing: bool) -> Tensor:
 
         pava.check(v, axis, decreasing)
 
-    fits = 1 < v.shape[axis] <= LONGEST_COLUMN and v.numel() and v.dtype in (torch.float32, torch.float64)
+    fits = 1 < v.shape[axis] <= _LONGEST_COLUMN and v.numel() and v.dtype in (torch.float32, torch.float64)
     if fits and trust.can_run(v.device) and not under_transform():
         with current(v.device):
             if trust.trusted("isotonic regression", (v.shape, axis, decreasing, v.dtype, v.device), check):

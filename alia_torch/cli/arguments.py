@@ -45,25 +45,42 @@ def _depth(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("left", nargs="?", metavar="LEFT")
     add("right", nargs="?", metavar="RIGHT")
-    add("--max-disparity", type=_count, metavar="N", help="the largest shift between the views, in pixels")
+    add("--max-disparity", type=int, metavar="N", help="the largest shift between the views, in pixels")
+    add("--min-disparity", type=int, metavar="N", help="the least, which may be negative (default: 0)")
+    add(
+        "--model", choices=("levels", "potts"), help="of a jump's cost (default: levels; with --costs, potts)"
+    )
     add("--costs", metavar="FILE", help="your own cost volume, (labels, H, W), in place of the pair")
     add("--weight", type=_non_negative, metavar="W", help="of the total variation; needed with --costs")
     add("--colour", "--color", type=Path, metavar="FILE", help="the picture (default: OUTPUT-colour.png)")
     add("--no-colour", "--no-color", action="store_true", help="write no colour picture")
     add("--truth-scale", type=_positive, metavar="S", help="the truth holds disparity times S")
+    add(
+        "--confidence", type=Path, metavar="FILE", help="write a map that is 0 at unconfirmed pixels, up to 1"
+    )
+    add("--distance", type=Path, metavar="FILE", help="write distances, in the unit of --baseline")
+    add("--focal-length", type=_positive, metavar="F", help="in pixels; needed with --distance")
+    add("--baseline", type=_positive, metavar="B", help="between the cameras; needed with --distance")
 
 
 def _depth_problem(args: argparse.Namespace) -> str | None:
     if args.costs is not None:
         if args.left is not None or args.max_disparity is not None:
             return "--costs takes the place of LEFT, RIGHT and --max-disparity"
+        if any(value is not None for value in (args.min_disparity, args.confidence, args.distance)):
+            return "--min-disparity, --confidence and --distance need a pair of views, not --costs"
         needed = {"--weight": args.weight, "-o/--output": args.output}
     elif args.left is not None:
         needed = {"RIGHT": args.right, "--max-disparity": args.max_disparity, "-o/--output": args.output}
     else:
         needed = {}
+    camera = {"--distance": args.distance, "--focal-length": args.focal_length, "--baseline": args.baseline}
+    if any(value is not None for value in camera.values()):
+        needed |= camera
     if missing := [name for name, value in needed.items() if value is None]:
         return f"the following arguments are required: {', '.join(missing)}"
+    if args.max_disparity is not None and args.max_disparity <= (least := args.min_disparity or 0):
+        return f"--max-disparity must be at least {least + 1}, but is {args.max_disparity}"
     if args.truth_scale is not None and args.truth is None:
         return "--truth-scale needs --truth"
     return None

@@ -54,11 +54,11 @@ def run(args: Namespace, shard: Shard) -> int:
             f"{args.command} runs in one process; only {' and '.join(SHARDED)} use several ranks"
         )
     job = JOBS[args.command](args, shard)
+    job.first_defaults = args.checkpoint is not None and has_first_defaults(args.checkpoint, shard)
     check_memory(job)
     if shard.first:
         check_outputs(job)
     shard.require_same(input_shape=job.source.samples.shape, checkpoint=args.checkpoint is not None)
-    job.first_defaults = args.checkpoint is not None and has_first_defaults(args.checkpoint, shard)
     problem = job.arguments()
     shard.require_same(model={key: value for key, value in problem.items() if not isinstance(value, Tensor)})
     checkpoint = None

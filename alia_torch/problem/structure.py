@@ -16,6 +16,7 @@ from alia_torch.operators.arguments import Shape
 from alia_torch.problem.model import Model
 from alia_torch.prox import L1, L21, Box, Function, KullbackLeibler, Linear, Monotone, NonNegative, SquaredL2
 from alia_torch.prox.arguments import Value
+from alia_torch.prox.monotone import CyclicLevels
 from alia_torch.prox.rules import Sum
 
 Coupling = Literal["none", "directions", "channels"]
@@ -57,6 +58,8 @@ class Variation:
     weight: Value
     data: Pointwise | None
     """f1, or None if the x-update must run outside the sweep: there is an f2, or f1 is something else."""
+    first: Value | None = None
+    """If given, f1 also has the order of `CyclicLevels`, which starts in this channel at each pixel."""
 
     @property
     def directions(self) -> int:
@@ -95,7 +98,13 @@ def recognise(model: Model) -> Variation | Depth | None:
     if coupling is None:
         return None
     shape, directions = gradient.in_shape, len(gradient.dims)
+    slopes, first = _ordered(f1) if form.f2 is None and gradient.spacing == (1, 1) else (None, None)
     if not lifted:
+        data = _pointwise(f1) if form.f2 is None else None
+        if slopes is not None and coupling == "none" and len(shape) == 3:
+            data = Pointwise(linear=slopes)
+        else:
+            first = None
         return Variation(
             channels=math.prod(shape[:-directions]),
             slices=shape[-3] if directions == 3 else 1,
@@ -104,12 +113,10 @@ def recognise(model: Model) -> Variation | Depth | None:
             spacing=gradient.spacing,
             coupling=coupling,
             weight=g1.weight,
-            data=_pointwise(f1) if form.f2 is None else None,
+            data=data,
+            first=first,
         )
-    slopes = _slopes(f1)
-    if slopes is None or form.f2 is not None or coupling != "directions":
-        return None
-    if len(shape) != 3 or gradient.spacing != (1, 1):
+    if slopes is None or isinstance(first, torch.Tensor) or coupling != "directions" or len(shape) != 3:
         return None
     return Depth(labels=shape[0], height=shape[1], width=shape[2], slopes=slopes, weight=g1.weight)
 
@@ -149,17 +156,21 @@ def _pointwise(f1: Function | None) -> Pointwise | None:
     return Pointwise(**found) if all(map(_is_real, found.values())) else None
 
 
-def _slopes(f1: Function | None) -> Value | None:
-    """The linear part of f1, if the rest is the constraint 1 ≥ θ₁ ≥ … ≥ 0 along axis −3."""
+def _ordered(f1: Function | None) -> tuple[Value, Value] | tuple[None, None]:
+    """If f1 is linear on 1 ≥ θ₁ ≥ … ≥ 0 along axis −3: its slopes, and the plane that holds θ₁."""
     if type(f1) is not Sum or f1.quadratic is not None or f1.box is not None:
-        return None
+        return None, None
     order, linear = f1.core, f1.linear
-    if type(order) is not Monotone or type(linear) is not Linear or not _is_real(linear.coefficients):
-        return None
-    if isinstance(order.lower, torch.Tensor) or isinstance(order.upper, torch.Tensor):
-        return None
+    if type(linear) is not Linear or not _is_real(linear.coefficients):
+        return None, None
+    if type(order) is CyclicLevels:
+        return linear.coefficients, order.first
+    if type(order) is not Monotone or any(
+        isinstance(end, torch.Tensor) for end in (order.lower, order.upper)
+    ):
+        return None, None
     fits = (order.dim, order.decreasing, order.lower, order.upper) == (-3, True, 0, 1)
-    return linear.coefficients if fits else None
+    return (linear.coefficients, 0) if fits else (None, None)
 
 
 def _is_real(value: object) -> bool:

@@ -7,7 +7,7 @@ from typing import Any
 
 from alia_torch import imaging
 from alia_torch.imaging.depth.lifted import LiftedLabelling
-from alia_torch.imaging.depth.recipe import DEFAULT_GAP
+from alia_torch.imaging.depth.solving import DEFAULT_GAP
 from experiments.baselines import Composite, Iterate, condat_vu
 from experiments.benchmark import race, tasks
 from experiments.benchmark.measure import Figure, Setting, bare_iterations, side_by_side, timed_call

@@ -9,7 +9,6 @@ from collections.abc import Callable
 from alia_torch._internal import trust
 from alia_torch.backends.base import Backend
 from alia_torch.backends.cuda.resident import Resident, current
-from alia_torch.backends.isotonic import LONGEST_COLUMN
 from alia_torch.method.rule import Rule
 from alia_torch.problem.model import Array, Model
 from alia_torch.problem.structure import Depth, Variation, recognise
@@ -60,8 +59,6 @@ def fastest(model: Model, rule: Rule, scalars: Array) -> Backend:
 
 def _can_sweep(model: Model, rule: Rule, structure: Variation | Depth) -> bool:
     if math.prod(model.form.shapes[1]) > _MOST_ENTRIES:
-        return False
-    if isinstance(structure, Depth) and structure.labels > LONGEST_COLUMN:
         return False
 
     def load() -> None:

@@ -1,6 +1,7 @@
 """Total variation and depth in Triton's sweeps, which go back and forth between two sets of vectors."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -39,13 +40,17 @@ def parameter(value: Value | None, model: Model, block: int) -> tuple[Tensor, in
 class Fused(OnDevice):
     front: Blocks
     """x, y, u, d, and the slope if there is a smooth term."""
-    back: Blocks
     mean: Blocks
+    """Replaced and never written to, so it may be the caller's."""
 
     def __init__(self, model: Model, rule: Rule, scalars: Array, structure: Variation | Depth) -> None:
         super().__init__(model, rule, scalars)
         self.lifted = isinstance(structure, Depth)
-        self.name = "triton-depth" if self.lifted else "triton-tv"
+        first = 0 if isinstance(structure, Depth) else structure.first
+        self.ordered, self.first = first is not None, None
+        if isinstance(first, Tensor):
+            self.first = first.to(model.real).expand(*model.batch, *first.shape[-3:]).contiguous()
+        self.name = "triton-depth" if self.ordered else "triton-tv"
         data: Pointwise | None
         spacing: tuple[float, ...]
         if isinstance(structure, Depth):
@@ -74,21 +79,29 @@ class Fused(OnDevice):
         self.sums = self.on_device.new_zeros(model.items, rule.columns - rule.products, self.programs)
 
     def load(self, snapshot: Snapshot) -> None:
-        direction = [self.model.zeros(2)] if snapshot.direction is None else snapshot.direction
         slopes = [slope for slope in self.model.gradient(snapshot.primal) if slope is not None]
         point = snapshot.primal + snapshot.dual
-        self.front = [own_copy(tensor) for tensor in point + direction + slopes]
-        # A stopped item's part is never swept, but a smooth term still reads it.
-        self.back = [tensor.clone() for tensor in self.front]
-        self.mean = [own_copy(tensor) for tensor in snapshot.mean or point]
+        self.front = [own_copy(tensor) for tensor in point + (snapshot.direction or []) + slopes]
+        if snapshot.direction is None:
+            # The restart that follows makes the means, when the caller has let go of its own tensors.
+            self.front.insert(D, self.model.zeros(2))
+            self.mean = self.front[:D]
+        else:
+            self.mean = [tensor.detach().contiguous() for tensor in snapshot.mean or point]
+        vars(self).pop("back", None)
         self.replayer = graph.Replayer(self.model.device)
+
+    @cached_property
+    def back(self) -> Blocks:
+        # A stopped item's part is never swept, but a smooth term still reads it.
+        return [tensor.clone() for tensor in self.front]
 
     def restart(self, to_mean: Array) -> None:
         model, old, new = self.model, self.front, self.back
         moving, active = model.tensor(to_mean), model.tensor(self.scalars[:, ACTIVE] > 0)
         for index, mean in enumerate(self.mean):
             torch.where(model.broadcast(moving, index), mean, old[index], out=new[index])
-            torch.where(model.broadcast(active, index), new[index], mean, out=mean)
+            self.mean[index] = torch.where(model.broadcast(active, index), new[index], mean)
         with self.scalars_on_device():
             self._complete(old, new, restart=True)
         copy_all(old, new)
@@ -133,13 +146,14 @@ class Fused(OnDevice):
 
     def _descend(self, old: Blocks, new: Blocks) -> None:
         # The fit cannot work in place, and the new d is not yet in use.
-        out = new[D].view(-1)[: new[X].numel()].view_as(new[X]) if self.lifted else new[X]
+        halves = new[D].view(-1)[: 2 * new[X].numel()].view(2, *new[X].shape)
+        out = halves[0] if self.ordered else new[X]
         sweeps.descend[self._grid(self.entries)](
             self.on_device, old[X], _slope(old), old[U], old[D], self._above(old[U], old[D]), out, *self.data,
             *self.geometry, self.core, **self.flags,
         )  # fmt: skip
-        if self.lifted:
-            pava.fit_into(new[X], out, -3, decreasing=True, unit=True)
+        if self.ordered:
+            pava.fit_into(new[X], out, halves[1], -3, decreasing=True, unit=True, first=self.first)
         elif self.outside:
             step = self.model.broadcast(self.on_device[:, TRIAL] * self.on_device[:, HEADER], 0)
             new[X].copy_(self.model.prox(out, step, 0))

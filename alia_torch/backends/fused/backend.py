@@ -39,6 +39,7 @@ class Fused(Backend):
         assert problem is not None
         self.fields, self._team = Fields(model.real), Team()
         self._outside = isinstance(problem, Variation) and problem.data is None
+        self._ordered = isinstance(problem, Variation) and problem.first is not None
         self.grid = grid = self._grid(problem)
         self._line = grid.planes * grid.width
         self._threads = threads_for(model.items * grid.height * self._line)
@@ -69,6 +70,7 @@ class Fused(Backend):
             slices=problem.slices,
             directions=problem.directions,
             groups=groups[problem.coupling],
+            cyclic=isinstance(problem.first, Tensor),
             core=_CORES[data.core],
             quadratic=data.weight is not None,
             bounded=data.lower is not None or data.upper is not None,
@@ -102,7 +104,9 @@ class Fused(Backend):
                 # With an empty span on either side of each line.
                 fields.allocate(field, (items, 2, grid.height, padded + 16))
                 fields[field] = fields[field][..., 16 : 16 + grid.width]
-        fields.allocate(at.SPARE, (self._threads, at.SPARES, 1, max(padded, grid.planes // 16 * 16 + 16)))
+        if self._ordered:
+            fields.allocate(at.V, (self._threads, 2 * grid.planes, 1, padded))
+        fields.allocate(at.SPARE, (self._threads, at.SPARES, 1, max(padded, grid.planes // 8 * 16 + 16)))
 
     def _share(self, problem: Variation | Depth) -> None:
         batch, (x_shape, y_shape) = self.model.batch, self.model.form.shapes
@@ -110,6 +114,8 @@ class Fused(Backend):
         spanned = {"none": 0, "directions": 1, "channels": len(y_shape) - self.grid.directions}
         count = 1 if isinstance(problem, Depth) else spanned[problem.coupling]
         self.fields.share(at.RADIUS, problem.weight, batch, (1,) * count + y_shape[count:])
+        if isinstance(problem, Variation) and problem.first is not None:
+            self.fields.share(at.FIRST, problem.first, batch, (1, *x_shape[1:]))
         data = Pointwise(linear=problem.slopes) if isinstance(problem, Depth) else problem.data or Pointwise()
         for field, value, absent in (
             (at.LINEAR, data.linear, 0),
@@ -185,7 +191,7 @@ class Fused(Backend):
     def _phase(self, phase: int, source: int) -> None:
         members = self._members if phase == MIDDLE else self._edge_members
         kernel = kernels.sweep_labels if self.grid.lifted else kernels.sweep_planes
-        self._team.run(kernel, self.grid, members, phase + source)
+        self._team.run(kernels.sweep_levels if self._ordered else kernel, self.grid, members, phase + source)
 
     def _go_to_mean(self, items: Array) -> None:
         self._copy(_MEAN, _POINT, items)

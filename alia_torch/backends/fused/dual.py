@@ -91,7 +91,7 @@ def _kept(square: Lanes, threshold: Lanes) -> Lanes:
 
 
 @part
-def _redirected(
+def redirected(
     y: Lanes, new: Lanes, image: Lanes, x_move: Lanes, weight: Real, theta: Real, sums: Products
 ) -> tuple[Lanes, Products]:
     """d⁺ from y, y⁺, Ax⁺ and AΔx; and `sums` with their products added."""
@@ -135,7 +135,7 @@ def redirect(
         new = keep[j] * (old + step * u[j])
         image, x_move = scale * (next_level[j] - level[j]), scale * (next_move[j] - move[j])
         y[j] = new
-        d[j], sums = _redirected(old, new, image, x_move, weight, theta, sums)
+        d[j], sums = redirected(old, new, image, x_move, weight, theta, sums)
     return sums
 
 
@@ -161,9 +161,9 @@ def redirect_chunk(
     a, b = first + step * u_down[j], second + step * u_along[j]
     keep = _kept(a * a + b * b, step * radius) if step else splat(cast(1, step))
     image, x_move = down * (levels_below[k] - level), down * (moves_below[k] - move)
-    vertical, sums = _redirected(first, keep * a, image, x_move, weight, theta, sums)
+    vertical, sums = redirected(first, keep * a, image, x_move, weight, theta, sums)
     image, x_move = scale * (shift(levels, 1)[k] - level), scale * (shift(moves, 1)[k] - move)
-    horizontal, sums = _redirected(second, keep * b, image, x_move, weight, theta, sums)
+    horizontal, sums = redirected(second, keep * b, image, x_move, weight, theta, sums)
     y_down[j], y_along[j], d_down[j], d_along[j] = keep * a, keep * b, vertical, horizontal
     return sums
 

@@ -31,9 +31,11 @@ LEVEL, MOVE, V, SPARE = range(23, 27)
 ALONG = 27
 # For depth, with two planes each: see `spans` and `window`.
 SUPPORT, TOUCHED, LIVE, WINDOW, RIVALS = range(28, 33)
+# For depth's levels: the plane in which each pixel's order starts.
+FIRST = 33
 # In float64: the step rule's table; the products of each band; how many items to work on, and then which;
 # and the share by which each item's mean moves.
-SCALARS, SUMS, ITEMS, SHARE, FIELDS = range(33, 38)
+SCALARS, SUMS, ITEMS, SHARE, FIELDS = range(34, 39)
 SPARES = 8
 
 NO_CORE, L1_CORE, KL_CORE = range(3)
@@ -55,6 +57,8 @@ class Grid(NamedTuple):
     bands: int = 1
     lifted: bool = False
     """Whether this is depth, where x has one plane less."""
+    cyclic: bool = False
+    """Whether the order of depth's levels may start in another plane than the first."""
     core: int = NO_CORE
     quadratic: bool = False
     bounded: bool = False

@@ -1,8 +1,8 @@
 """Isotonic regression between two bounds, for many columns at once.
 
 A falling fit exceeds t on the prefix that maximises Σ(v − t). Those prefixes for the two bounds are found
-for all columns together, with no branch. Only the entries between them, which in depth are few, need the
-stack that pools adjacent violators.
+for all columns together, with no branch. Only the entries between them, which in depth are few, need
+pooling.
 """
 
 import math
@@ -12,12 +12,25 @@ import torch
 from torch import Tensor
 
 from alia_torch.backends.fused import layout as at
-from alia_torch.backends.fused.lanes import Lanes, chunks, larger, smaller, splat, where
+from alia_torch.backends.fused.lanes import (
+    LANES,
+    Lanes,
+    chunks,
+    column,
+    further,
+    larger,
+    largest,
+    smaller,
+    splat,
+    where,
+)
 from alia_torch.backends.fused.layout import Fields, Grid
-from alia_torch.backends.fused.pointers import Real, Row, cast, inlined, part, row, shift
+from alia_torch.backends.fused.pointers import Real, Row, cast, distance, inlined, part, row, shift
 from alia_torch.backends.fused.team import Kernel, Team, threads_for
 
 _TILE = 256
+# Up to this many entries, quadratic work on a vector of columns beats a stack's mispredicted branches.
+_LONGEST_FOR_MEANS = 24
 
 Prefixes = tuple[Lanes, Lanes, Lanes, Lanes]
 """The lengths of the best prefixes for the upper and the lower bound, and the sums of v − bound since."""
@@ -38,28 +51,54 @@ def prefix_rows(grid: Grid, member: int) -> tuple[Row, Row]:
     return row(grid, at.SPARE, member, 0, 0), row(grid, at.SPARE, member, 1, 0)
 
 
+@inlined
+def _pool_by_means(values: Row, apart: int, j: Lanes, first: int, last: int, one: Real) -> None:
+    """fitᵢ = min over a ≤ i of max over b ≥ a of mean(vₐ … v_b), for a chunk of columns."""
+    fit = splat(one)
+    for a in range(first, last):
+        best = head = values[further(j, a * apart)]
+        # Measured from vₐ, so that entries already in order stay exactly where they are.
+        excess, size = splat(cast(0, one)), one
+        for b in range(a + 1, last):
+            excess, size = excess + (values[further(j, b * apart)] - head), size + one
+            best = larger(head + excess * (one / size), best)
+        fit = smaller(fit, best) if a > first else best
+        values[further(j, a * apart)] = fit
+
+
+@part
+def _pool_by_stack(grid: Grid, member: int, j: int, first: int, last: int) -> None:
+    """Pool adjacent violators in one column."""
+    totals, sizes = row(grid, at.SPARE, member, 4, 0), row(grid, at.SPARE, member, 5, 0)
+    pools = 0
+    for q in range(first, last):
+        total, size = row(grid, at.V, member, q, 0)[j], cast(1, grid.zero)
+        while pools > 0 and totals[pools - 1] * size < total * sizes[pools - 1]:
+            pools -= 1
+            total, size = total + totals[pools], size + sizes[pools]
+        totals[pools], sizes[pools] = total, size
+        pools += 1
+    for k in range(pools):
+        mean, last = totals[k] / sizes[k], first + np.int64(sizes[k])
+        for q in range(first, last):
+            row(grid, at.V, member, q, 0)[j] = mean
+        first = last
+
+
 @part
 def pool(grid: Grid, member: int, width: int) -> None:
     """Fit a falling sequence to each column of V between its two prefixes. `fitted` gives the rest."""
-    zero, (start, stop) = grid.zero, prefix_rows(grid, member)
-    totals, sizes = row(grid, at.SPARE, member, 4, 0), row(grid, at.SPARE, member, 5, 0)
-    one = cast(1, zero)
-    for j in range(width):
-        if stop[j] - start[j] <= one:
-            continue
-        first, pools = np.int64(start[j]), 0
-        for q in range(first, np.int64(stop[j])):
-            total, size = row(grid, at.V, member, q, 0)[j], one
-            while pools > 0 and totals[pools - 1] * size < total * sizes[pools - 1]:
-                pools -= 1
-                total, size = total + totals[pools], size + sizes[pools]
-            totals[pools], sizes[pools] = total, size
-            pools += 1
-        for k in range(pools):
-            mean, last = totals[k] / sizes[k], first + np.int64(sizes[k])
-            for q in range(first, last):
-                row(grid, at.V, member, q, 0)[j] = mean
-            first = last
+    (starts, stops), values = prefix_rows(grid, member), row(grid, at.V, member, 0, 0)
+    apart, beyond = distance(values, row(grid, at.V, member, 1, 0)), 2 * grid.planes
+    for j in chunks(width):
+        pooled = stops[j] - starts[j] > 1
+        first = beyond - np.int64(largest(where(pooled, beyond - starts[j], 0)))
+        last = np.int64(largest(where(pooled, stops[j], 0)))
+        if last - first <= _LONGEST_FOR_MEANS:
+            _pool_by_means(values, apart, j, first, last, cast(1, grid.zero))
+        else:
+            for k in range(column(j), min(column(j) + LANES, width)):
+                _pool_by_stack(grid, member, k, np.int64(starts[k]), np.int64(stops[k]))
 
 
 @part

@@ -12,7 +12,7 @@ Sums are taken along a line in the working precision, and over lines in float64.
 
 from typing import Any
 
-from alia_torch.backends.fused import labels, planes
+from alia_torch.backends.fused import labels, ordered, planes
 from alia_torch.backends.fused import layout as at
 from alia_torch.backends.fused.dual import Products, add_scaled, adjoint
 from alia_torch.backends.fused.lanes import chunks, splat, total
@@ -84,7 +84,7 @@ def _sweep(grid: Grid, member: int, members: int, mode: int, update_x: Any, upda
                     halo[j] = last[j]
 
 
-# Two kernels, so that a user of one need not compile the other.
+# Three kernels, so that a user of one need not compile the others.
 @Kernel
 def sweep_planes(grid: Grid, member: int, members: int, mode: int) -> None:
     _sweep(grid, member, members, mode, planes.update_x, planes.update_y, planes.KHd)
@@ -93,6 +93,11 @@ def sweep_planes(grid: Grid, member: int, members: int, mode: int) -> None:
 @Kernel
 def sweep_labels(grid: Grid, member: int, members: int, mode: int) -> None:
     _sweep(grid, member, members, mode, labels.update_x, labels.update_y, labels.KHd)
+
+
+@Kernel
+def sweep_levels(grid: Grid, member: int, members: int, mode: int) -> None:
+    _sweep(grid, member, members, mode, ordered.update_x, ordered.update_y, planes.KHd)
 
 
 @Kernel

@@ -7,18 +7,38 @@ from torch.nn.functional import pad
 
 def box_sum(image: Tensor, radius: int) -> Tensor:
     """The sum over the square of side 2 radius + 1 round each pixel, with zeros outside the image."""
-    padded = pad(image, (radius,) * 4)
-    return _window_sum(_window_sum(padded, 2 * radius + 1, -2), 2 * radius + 1, -1)
+    side = 2 * radius + 1
+    return window_sum(window_sum(pad(image, (radius,) * 4), side, -2), side, -1)
 
 
-def _window_sum(values: Tensor, length: int, dim: int) -> Tensor:
+def window_sum(values: Tensor, length: int, dim: int) -> Tensor:
     """Sums of `length` neighbours by doubling: a cumulative sum would round differently in each crop."""
     if length == 1:
         return values
     count, half = values.shape[dim] - length + 1, length // 2
-    halves = _window_sum(values, half, dim)
+    halves = window_sum(values, half, dim)
     total = halves.narrow(dim, 0, count) + halves.narrow(dim, half, count)
     return total.add_(values.narrow(dim, length - 1, count)) if length % 2 else total
+
+
+def padded(image: Tensor, rows: int, columns: int) -> Tensor:
+    """`image` with its outermost rows and columns repeated so many times on each side."""
+    for dim, count in ((-2, rows), (-1, columns)):
+        if count:
+            image = torch.cat(
+                [image.narrow(dim, 0, 1)] * count + [image] + [image.narrow(dim, -1, 1)] * count, dim
+            )
+    return image
+
+
+def neighbours(image: Tensor, rows: int, columns: int) -> dict[tuple[int, int], Tensor]:
+    """Each pixel's neighbour so far down and along, for all offsets up to these."""
+    large, (height, width) = padded(image, rows, columns), image.shape[-2:]
+    return {
+        (i - rows, j - columns): large[..., i : i + height, j : j + width]
+        for i in range(2 * rows + 1)
+        for j in range(2 * columns + 1)
+    }
 
 
 class GuidedFilter:

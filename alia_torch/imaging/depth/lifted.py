@@ -1,4 +1,4 @@
-"""The convex relaxation of a labelling problem, and its duality gap."""
+"""The paper's convex relaxation of the Potts model, and its duality gap."""
 
 from typing import Any
 
@@ -47,6 +47,9 @@ class LiftedLabelling(Problem):
         levels = torch.arange(self.slopes.shape[-3], device=self.winner.device)
         return (levels[:, None, None] < self.winner).to(self.slopes.dtype)
 
+    def labels(self, theta: Tensor) -> Tensor:
+        return (theta > 0.5).sum(-3, keepdim=True, dtype=torch.int32)
+
     def certificate(self, x: Tensor, y: Tensor, u: Tensor) -> Tensor:
         return relative_gap(*self.bounds(x, u))
 
@@ -92,33 +95,31 @@ class LiftedLabelling(Problem):
             from alia_torch.backends.fused import gap
 
             return gap.bounds(theta, u, self.first_cost, self.slopes, self.g1.weight)
-        # One label at a time, so that no temporary is a volume.
-        labels = theta.shape[-3] + 1
-        cost, weight = self.first_cost, self.g1.weight
-        gradient = ops.FiniteDifference(cost.shape[-3:], dims=(-2, -1))
-        energy, least = torch.zeros_like(cost), torch.full_like(cost, torch.inf)
-        variation = energy.unsqueeze(-4).clone()
-        upper = torch.ones_like(cost)
-        for label in range(labels):
-            if label > 0:
-                cost = cost + self.slopes.narrow(-3, label - 1, 1)
-            lower = theta.narrow(-3, label, 1) if label < labels - 1 else torch.zeros_like(cost)
-            share, upper = upper - lower, lower
-            energy.addcmul_(cost, share)
-            variation += _length(gradient(share))
-            least.clamp_(max=cost + gradient.rmatvec(_projected(u.narrow(-3, label, 1), weight)))
-        energy += (weight * variation).squeeze(-4)
-        return energy.sum((-3, -2, -1)), least.sum((-3, -2, -1))
+        # In a fixed number of calls, with at most three volumes of temporaries.
+        weight, gradient = self.g1.weight, ops.FiniteDifference(self.A.out_shape[1:], dims=(-2, -1))
+        shares = self.A.inner.matvec(theta).unsqueeze(-4)
+        variation = torch.hypot(*gradient.matvec(shares.squeeze(-4)).split(1, -4), out=shares).sum(
+            -3, keepdim=True
+        )
+        del shares
+        energy = (weight * variation).squeeze(-4) + (self.slopes * theta).sum(-3, keepdim=True)
+        # Each label's price, less the cost of the first.
+        prices = gradient.rmatvec(_projected(u, weight))
+        prices[..., 1:, :, :].add_(self.slopes.cumsum(-3))
+        both = torch.stack([energy, prices.amin(-3, keepdim=True)]).add_(self.first_cost)
+        energy, bound = both.sum((-3, -2, -1))
+        return energy, bound
 
 
 def relative_gap(energy: Tensor, bound: Tensor) -> Tensor:
-    scale = torch.maximum(energy.abs(), bound.abs())
-    return (energy - bound).clamp(min=0) / torch.where(scale > 0, scale, 1)
+    # Of two ordered numbers, this is the larger magnitude.
+    scale = torch.maximum(energy, -bound).clamp_(min=torch.finfo(energy.dtype).tiny)
+    return (energy - bound).clamp_(min=0).div_(scale)
 
 
 def _projected(u: Tensor, weight: Weight) -> Tensor:
-    length = _length(u)
-    return u * torch.where(length > weight, weight / length, 1)
+    excess = _length(u).div_(weight).clamp_(min=1)
+    return u / excess.nan_to_num_(nan=1, posinf=torch.inf)
 
 
 def _length(field: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""The stereo matching cost: how badly left[y, x] matches right[y, x - d].
+"""The matching cost that goes with the Potts model: how badly left[y, x] matches right[y, x - d].
 
 Everything here is local to a few rows, apart from each image's mean and spread. So any range of rows can be
 built alone, and has the values that it has in the whole.
@@ -6,9 +6,9 @@ built alone, and has the values that it has in the whole.
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from alia_torch.imaging.depth.filters import GuidedFilter
+from alia_torch.imaging.depth.filters import GuidedFilter, neighbours
+from alia_torch.imaging.depth.refinement import background, confirmed_by
 
 CENSUS_RADIUS = 2
 FILTER_RADIUS = 5
@@ -30,19 +30,51 @@ def standardize(image: Tensor) -> Tensor:
     return (image - mean) / torch.where(spread > 0, spread, 1)
 
 
-def matching_cost(left: Tensor, right: Tensor, max_disparity: int, rows: slice = slice(None)) -> Tensor:
-    """The costs (..., max_disparity + 1, rows, W), in [0, 1], of two images (..., C, H, W)."""
+def overlap(left: Tensor, right: Tensor, disparity: int) -> tuple[Tensor, Tensor]:
+    """The columns of the two views that face each other at this disparity."""
+    count = left.shape[-1] - abs(disparity)
+    return left.narrow(-1, max(disparity, 0), count), right.narrow(-1, max(-disparity, 0), count)
+
+
+def place(plane: Tensor, costs: Tensor, first: int) -> None:
+    """Write `costs` from column `first`. Pixels with no match in the other view borrow the nearest's."""
+    last = first + costs.shape[-1]
+    plane[..., :first], plane[..., first:last], plane[..., last:] = costs[..., :1], costs, costs[..., -1:]
+
+
+def matching_cost(left: Tensor, right: Tensor, max_disparity: int) -> Tensor:
+    """The costs (..., max_disparity + 1, H, W), in [0, 1], of two views (..., C, H, W)."""
+    costs = filtered_cost(left, right, range(max_disparity + 1))
+    lean_to_background(costs, range(max_disparity + 1))
+    return costs
+
+
+def filtered_cost(left: Tensor, right: Tensor, disparities: range, rows: slice = slice(None)) -> Tensor:
+    """`matching_cost` in these rows, before the views are checked against each other."""
     start, stop, _ = rows.indices(left.shape[-2])
     top = max(start - MARGIN, 0)
     left, right = (standardize(image)[..., top : stop + MARGIN, :] for image in (left, right))
-    costs = left.new_empty(*left.shape[:-3], max_disparity + 1, stop - start, left.shape[-1])
+    costs = left.new_empty(*left.shape[:-3], len(disparities), stop - start, left.shape[-1])
     smooth = GuidedFilter(left, FILTER_RADIUS, FILTER_EPS)
     features = _features(left), _features(right)
-    for disparity in range(max_disparity + 1):
+    for label, disparity in enumerate(disparities):
         filtered = smooth(_pixel_cost(*features, disparity))
-        costs[..., disparity, :, :] = filtered[..., 0, start - top : stop - top, :].clamp(0, 1)
-    _lean_to_background(costs)
+        costs[..., label, :, :] = filtered[..., 0, start - top : stop - top, :].clamp(0, 1)
     return costs
+
+
+def lean_to_background(costs: Tensor, disparities: range) -> Tensor:
+    """Give a weak pull to the background in place of the costs that the right view does not confirm.
+
+    Returns which pixels it does confirm.
+    """
+    winner = costs.min(-3, keepdim=True).indices
+    confirmed = confirmed_by(winner, _right_winner(costs, disparities), disparities.start, 0)
+    behind, keep = background(winner.to(costs.dtype), confirmed), confirmed | ~confirmed.any(-1, keepdim=True)
+    for label, plane in enumerate(costs.split(1, -3)):
+        pull = LEAN * (behind - label).abs().clamp(max=2)
+        plane.copy_(torch.where(keep, plane, pull))
+    return confirmed
 
 
 def edge_weights(left: Tensor) -> Tensor:
@@ -57,23 +89,14 @@ def edge_weights(left: Tensor) -> Tensor:
 def _features(image: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Colour, horizontal slope, and the census: which neighbours are darker than the pixel."""
     grey = image.mean(-3, keepdim=True)
-    height, width = grey.shape[-2:]
-    radius = CENSUS_RADIUS
-    padded = pad(grey.reshape(-1, height, width), (radius,) * 4, mode="replicate")
-    padded = padded.reshape(*grey.shape[:-2], *padded.shape[-2:])
-
-    def neighbour(down: int, across: int) -> Tensor:
-        return padded.narrow(-2, radius + down, height).narrow(-1, radius + across, width)
-
-    steps = range(-radius, radius + 1)
-    census = torch.cat([neighbour(i, j) < grey for i in steps for j in steps if i or j], dim=-3)
-    return image, (neighbour(0, 1) - neighbour(0, -1)) / 2, census
+    near = neighbours(grey, CENSUS_RADIUS, CENSUS_RADIUS)
+    census = torch.cat([other < grey for offset, other in near.items() if any(offset)], dim=-3)
+    return image, (near[0, 1] - near[0, -1]) / 2, census
 
 
 def _pixel_cost(left: tuple[Tensor, ...], right: tuple[Tensor, ...], disparity: int) -> Tensor:
     """The mean of 1 - exp(-difference / scale) over the three features, as (..., 1, H, W)."""
-    overlap = left[0].shape[-1] - disparity
-    colour, slope, census = ((a[..., disparity:], b[..., :overlap]) for a, b in zip(left, right, strict=True))
+    colour, slope, census = (overlap(a, b, disparity) for a, b in zip(left, right, strict=True))
     flipped = torch.logical_xor(*census).view(torch.uint8)
     likeness = (
         torch.exp(torch.sub(*colour).abs().mean(-3, keepdim=True) / -COLOUR_SCALE)
@@ -83,38 +106,17 @@ def _pixel_cost(left: tuple[Tensor, ...], right: tuple[Tensor, ...], disparity: 
             / (-CENSUS_SCALE * flipped.shape[-3])
         )
     )
-    cost = 1 - likeness / 3
-    # Pixels whose match would lie outside the right image borrow the cost of the first that has one.
-    return torch.cat([cost[..., :1].expand(*cost.shape[:-1], disparity), cost], dim=-1)
+    cost = torch.empty_like(left[1])
+    place(cost, 1 - likeness / 3, max(disparity, 0))
+    return cost
 
 
-def _lean_to_background(costs: Tensor) -> None:
-    """Replace the costs of pixels that the right view does not confirm, most of which it cannot see.
-
-    What one camera sees and the other does not lies behind something, so such a pixel gets a weak pull to the
-    farther of the nearest confirmed pixels in its row.
-    """
-    labels, _, width = costs.shape[-3:]
-    winner = costs.min(-3).indices
-    columns = torch.arange(width, device=costs.device)
-    match = columns - winner
-    confirmed = (match >= 0) & (_right_winner(costs).gather(-1, match.clamp(min=0)) == winner)
-    before = torch.where(confirmed, columns, 0).cummax(-1).values
-    after = torch.where(confirmed, columns, width - 1).flip(-1).cummin(-1).values.flip(-1)
-    known = torch.where(confirmed, winner, labels)
-    background = torch.minimum(known.gather(-1, before), known.gather(-1, after))
-    keep = confirmed | (background == labels)
-    for label, plane in enumerate(costs.unbind(-3)):
-        pull = LEAN * (background - label).abs().clamp(max=2).to(costs.dtype)
-        plane.copy_(torch.where(keep, plane, pull))
-
-
-def _right_winner(costs: Tensor) -> Tensor:
-    """The cheapest disparity of each pixel of the right image, read along the diagonals of the costs."""
-    least = costs[..., 0, :, :].clone()
+def _right_winner(costs: Tensor, disparities: range) -> Tensor:
+    """The cheapest label of each pixel of the right view, read along the diagonals of the costs."""
+    least = torch.full_like(costs[..., :1, :, :], torch.inf)
     winner = torch.zeros_like(least, dtype=torch.long)
-    for label in range(1, costs.shape[-3]):
-        cost, best = costs[..., label, :, label:], least[..., :-label]
-        winner[..., :-label].masked_fill_(cost < best, label)
+    for label, (plane, disparity) in enumerate(zip(costs.split(1, -3), disparities, strict=True)):
+        cost, best = overlap(plane, least, disparity)
+        overlap(plane, winner, disparity)[1].masked_fill_(cost < best, label)
         best.clamp_(max=cost)
     return winner

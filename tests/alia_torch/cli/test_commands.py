@@ -151,7 +151,21 @@ def test_depth_in_each_format(alia):
     np.testing.assert_allclose(pixels("out.png"), disparity * 256, atol=0.501)
     assert pixels("out-colour.png").shape == (20, 32, 3)
     assert number(done.report["bad pixels"]) == 25
-    assert number(done.report["certified gap"]) <= 1e-3
+    assert (
+        number(
+            alia("depth left.png right.png --max-disparity 6 --tol 1e-3 -o out.npy").report["certified gap"]
+        )
+        <= 1e-3
+    )
+
+
+def test_depth_writes_confidence_and_distance_for_negative_disparities(alia):
+    camera = "--focal-length 600 --baseline 0.1 --distance far.pfm"
+    alia(f"depth left.png right.png --max-disparity 6 -o out.pfm --confidence sure.png {camera}")
+    np.testing.assert_allclose(pixels("far.pfm"), 60 / pixels("out.pfm"), rtol=1e-6)
+    assert not pixels("sure.png")[:, :2].any() and (pixels("sure.png")[:, 12:] == 255).all()
+    alia("depth right.png left.png --max-disparity 0 --min-disparity -6 -o back.npy --model potts")
+    np.testing.assert_allclose(np.load("back.npy"), -3, atol=0.5)
 
 
 def test_depth_from_a_cost_volume(alia, folder):

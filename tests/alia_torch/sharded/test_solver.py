@@ -56,9 +56,18 @@ def threads(group, backend):
 
 
 def stereo(group, **options):
-    # Taller than the filters' margin, and with enough entries for the compiled gap.
+    # Taller than the filters' margin, and with more levels than a band.
     left, right = split(rand(3, 61, 132), group), split(rand(3, 61, 132, seed=1), group)
-    result = imaging.estimate_depth(left, right, 9, group=group, **FIXED | options)
+    # Capped costs have ties, which each way of fitting rounds its own way in the probe's longest step.
+    options |= {"sigma": 0.1, "gamma0": 1.0}
+    result = imaging.estimate_depth(left, right, 11, group=group, **FIXED | options)
+    found = outcome(result, energy=result.energy, gap=result.gap)
+    return found | {"rows": [*found["rows"], result.confidence]}
+
+
+def stereo_by_potts(group, **options):
+    left, right = split(rand(3, 61, 132), group), split(rand(3, 61, 132, seed=1), group)
+    result = imaging.estimate_depth(left, right, 9, model="potts", group=group, **FIXED | options)
     return outcome(result, energy=result.energy, gap=result.gap)
 
 
@@ -132,6 +141,8 @@ SOLVES = {
     "paper's stopping": (partial(denoising, weight=0.01, stopping="paper", tol=1e-2), "auto", "fused"),
     "threads": (threads, "auto", "fused"),
     "stereo": (stereo, "auto", "fused"),
+    "stereo, potts": (stereo_by_potts, "auto", "fused"),
+    "levels, to a gap": (partial(costs, model="levels", tol=0.01), "auto", "fused"),
     "costs, to a gap": (partial(costs, tol=0.01), "auto", "fused"),
     "smooth": (smooth, "auto", "fused"),
     "general": (general, "auto", "numba"),

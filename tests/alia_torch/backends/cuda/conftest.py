@@ -7,6 +7,7 @@ import alia_torch as alia
 from alia_torch import operators as ops
 from alia_torch import prox
 from alia_torch._internal import trust
+from alia_torch.imaging.depth.levels import Levels
 from alia_torch.imaging.depth.lifted import LiftedLabelling
 
 
@@ -52,6 +53,8 @@ def _build(name, device="cpu", dtype=torch.float64):
         )
     if name == "depth":
         return LiftedLabelling(rand(2, 4, 3, 5), 0.1 + rand(1, 3, 5) / 9)
+    if name == "band":
+        return Levels(rand(2, 12, 3, 4), rand(2, 1, 3, 4) / 5, (12 * rand(2, 1, 3, 4)).long())
     assert name == "general"
     target = rand(3, 6)
     return alia.Problem(

@@ -33,7 +33,7 @@ class Driver:
 @pytest.mark.skipif(triton.knobs.runtime.interpret, reason="the interpreter compiles nothing")
 @pytest.mark.parametrize(
     ("capability", "dtype", "subroutine", "names"),
-    [(80, torch.float32, 2, ["depth", "volume"]), (90, torch.float64, 1, ["depth", "smooth"])],
+    [(80, torch.float32, 2, ["depth", "band", "volume"]), (90, torch.float64, 1, ["depth", "smooth"])],
 )
 def test_every_kernel_compiles(build, monkeypatch, capability, dtype, subroutine, names):
     from alia_torch.backends.cuda.fused import Fused

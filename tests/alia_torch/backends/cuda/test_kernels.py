@@ -55,6 +55,7 @@ def assert_same(fast, plain, tolerance=1e-11):
         ("volume", "triton-tv", {"subroutine": 1, "sigma": 0.5}),
         ("smooth", "triton-tv", {}),
         ("depth", "triton-depth", {}),
+        ("band", "triton-depth", {}),
         ("general", "cuda", {}),
     ],
 )

@@ -16,6 +16,7 @@ from alia_torch import operators as ops
 from alia_torch import prox
 from alia_torch.backends import vector
 from alia_torch.backends.fused import sweep, team
+from alia_torch.imaging.depth.levels import Levels
 from alia_torch.imaging.depth.lifted import LiftedLabelling
 
 
@@ -85,6 +86,8 @@ PROBLEMS = {
     "depth": lambda: LiftedLabelling(rand(7, 9, 21), 0.2),
     "two labels": lambda: LiftedLabelling(rand(2, 1, 5), 0.2),
     "many labels": lambda: LiftedLabelling(rand(40, 5, 1), 0.1),
+    "levels": lambda: Levels(rand(40, 5, 21), rand(2, 1, 5, 21) / 4),
+    "band": lambda: Levels(rand(2, 20, 7, 19), rand(2, 1, 7, 19) / 4, torch.randint(20, (2, 1, 7, 19))),
     "depth batch": lambda: LiftedLabelling(rand(2, 5, 6, 7), rand(2, 1, 6, 7) / 2),
 }
 
@@ -140,7 +143,7 @@ def test_an_item_that_has_stopped_stays_where_it_is(name, threads):
     assert_same(*results)
 
 
-@pytest.mark.parametrize("name", ["volume", "smooth", "depth"])
+@pytest.mark.parametrize("name", ["volume", "smooth", "depth", "band"])
 def test_a_resumed_solve_equals_an_unbroken_one_and_spares_its_start(name, threads):
     problem = PROBLEMS[name]()
     threads(2)

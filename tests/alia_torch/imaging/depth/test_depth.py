@@ -82,19 +82,41 @@ def test_a_batch_has_a_weight_and_a_gap_for_each_item():
     torch.testing.assert_close(result.energy, torch.stack(alone), rtol=2e-4, atol=0)
 
 
-def test_a_scene_with_an_occlusion_is_recovered():
+@pytest.mark.parametrize("options", [{}, {"tol": 1e-3}, {"model": "potts"}])
+def test_a_scene_with_an_occlusion_is_recovered(options):
     left, right, truth = square_before_a_wall()
-    result = imaging.estimate_depth(left, right, 8)
-    assert isinstance(result, alia.Result) and result.converged and result.gap <= 1e-3
-    assert result.image.shape == (1, 40, 60)
+    result = imaging.estimate_depth(left, right, 12, **options)
+    assert isinstance(result, alia.Result) and result.converged and (result.gap <= 1e-3 or not options)
+    assert result.image.shape == (1, 40, 60) and result.x.shape == (12, 40, 60)
     assert imaging.bad_pixels(result.image, truth) < 0.03
-    assert imaging.estimate_depth(left, right, 8, init=result).iterations <= 10
+    hidden, seen = result.confidence[0, 14:26, 21:25], result.confidence[0, :8, 8:]
+    assert (hidden == 0).float().mean() > 0.6 and (seen > 0.8).all()
+    # It goes on under the model that made it.
+    again = imaging.estimate_depth(left, right, 12, init=result)
+    assert again.iterations <= 10 and again.u.shape == result.u.shape
 
 
-def test_disparities_are_finer_than_a_pixel():
+@pytest.mark.parametrize("model", ["levels", "potts"])
+def test_disparities_may_be_negative(model):
+    left, right, truth = square_before_a_wall()
+    result = imaging.estimate_depth(left[..., 8:], right[..., :-8], 2, min_disparity=-9, model=model)
+    assert imaging.bad_pixels(result.image, truth[:, 8:] - 8) < 0.03
+
+
+def test_distance_is_focal_length_times_baseline_over_disparity():
+    result = imaging.estimate_depth(torch.ones(8, 9), torch.ones(8, 9), 3)
+    result.image = torch.tensor([8.0, 2.0, 0.0, -3.0])
+    assert result.distance(400, 0.5).tolist() == [25, 100, torch.inf, torch.inf]
+    assert result.distance(400, 0.5, offset=2).tolist() == [20, 50, 100, torch.inf]
+    with pytest.raises(ValueError, match="baseline must be a positive"):
+        result.distance(400, -0.5)
+
+
+@pytest.mark.parametrize("model", ["levels", "potts"])
+def test_disparities_are_finer_than_a_pixel(model):
     left = ndimage.gaussian_filter(torch.rand(30, 60).numpy(), 1)
     right = ndimage.shift(left, (0, -2.4), mode="nearest")
-    assert imaging.estimate_depth(left, right, 5).image.median() == pytest.approx(2.4, abs=0.15)
+    assert imaging.estimate_depth(left, right, 5, model=model).image.median() == pytest.approx(2.4, abs=0.15)
 
 
 def test_blank_images_give_zeros():
@@ -122,6 +144,20 @@ IMAGE = torch.ones(3, 8, 9)
         (lambda: imaging.estimate_depth(IMAGE, IMAGE, 2.5), "whole number"),
         (lambda: imaging.estimate_depth(IMAGE, IMAGE, 9), "below the width"),
         (lambda: imaging.estimate_depth(IMAGE, IMAGE, 3, weight=-1), "negative"),
+        (lambda: imaging.estimate_depth(IMAGE, IMAGE, 3, min_disparity=3), "more than min_disparity"),
+        (lambda: imaging.estimate_depth(IMAGE, IMAGE, 3, min_disparity=-9), "below the width"),
+        (lambda: imaging.estimate_depth(IMAGE, IMAGE, 3, model="tv"), "levels"),
+        (lambda: imaging.estimate_depth(IMAGE, IMAGE, 3, init=IMAGE), "earlier Result"),
+        (
+            lambda: imaging.estimate_depth(
+                IMAGE, IMAGE, 2, model="levels", init=imaging.depth_from_costs(IMAGE, 1)
+            ),
+            'from the model "potts"',
+        ),
+        (
+            lambda: imaging.estimate_depth(IMAGE, IMAGE, 4, init=imaging.estimate_depth(IMAGE, IMAGE, 2)),
+            "does not fit 5 labels",
+        ),
         (lambda: imaging.depth_from_costs(IMAGE[:1], 1), "2 labels"),
         (lambda: imaging.depth_from_costs(IMAGE * torch.inf, 1), "large finite cost"),
         (lambda: imaging.bad_pixels(IMAGE[0], IMAGE[0].T), "but truth is"),

@@ -3,8 +3,9 @@ import pytest
 import torch
 from scipy import ndimage
 
+from alia_torch.imaging.depth.census import census_cost, from_the_right
 from alia_torch.imaging.depth.filters import GuidedFilter, box_sum
-from alia_torch.imaging.depth.matching import edge_weights, matching_cost
+from alia_torch.imaging.depth.matching import edge_weights, filtered_cost, matching_cost
 
 
 def shifted_pair(shift, shape=(3, 60, 40)):
@@ -34,9 +35,16 @@ def test_guided_filter_averages_the_ridge_fits_of_its_windows():
 
 
 @pytest.mark.parametrize("rows", [slice(0, 7), slice(20, 21), slice(25, 38), slice(41, 60)])
-def test_a_range_of_rows_has_the_values_of_the_whole(rows):
+@pytest.mark.parametrize("cost", [filtered_cost, census_cost])
+def test_a_range_of_rows_has_the_values_of_the_whole(rows, cost):
     left, right = torch.rand(2, 3, 60, 37)
-    assert torch.equal(matching_cost(left, right, 6, rows), matching_cost(left, right, 6)[:, rows])
+    assert torch.equal(cost(left, right, range(-2, 5), rows), cost(left, right, range(-2, 5))[:, rows])
+
+
+def test_the_right_views_costs_are_those_of_the_mirrored_pair():
+    left, right = torch.rand(2, 3, 9, 20, dtype=torch.float64)
+    mirrored = census_cost(right.flip(-1), left.flip(-1), range(-3, 5)).flip(-1)
+    torch.testing.assert_close(from_the_right(census_cost(left, right, range(-3, 5)), range(-3, 5)), mirrored)
 
 
 @pytest.mark.parametrize("channels", [1, 3])
