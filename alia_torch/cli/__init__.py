@@ -33,7 +33,8 @@ def main(argv: Sequence[str] | None = None) -> int:
                 ranks = stack.enter_context(Ranks())
                 shard, fail = ranks.shard, ranks.fail
             stack.enter_context(warnings.catch_warnings())
-            warnings.showwarning = lambda message, *_, **__: note(str(message))
+            warnings.filterwarnings("default", "ALiA")
+            warnings.showwarning = lambda message, *_, **__: note(str(message).removeprefix("ALiA: "))
             return run(args or parse(argv), shard)
     except KeyboardInterrupt:
         return fail("interrupted; the result was not written", 128 + signal.SIGINT)

@@ -92,18 +92,22 @@ def _denoise(parser: argparse.ArgumentParser) -> None:
     add("--noise", choices=("gaussian", "impulse", "poisson"), default="gaussian", type=str.lower)
     add("--regularizer", "--regulariser", choices=("tv", "tgv"), default="tv", type=str.lower)
     add("--slices", action="store_true", help="take each slice of a stack alone, not the volume")
+    _missing(add)
 
 
 def _deblur(parser: argparse.ArgumentParser) -> None:
     add = _with_image(parser)
-    add("--kernel", required=True, metavar="FILE", help="the blur, as text, an array or a grey image")
-    add("--weight", required=True, type=_non_negative, metavar="W", help="of the total variation; try 0.001")
+    add("--kernel", required=True, metavar="FILE", help="the blur, as text, an array, an image or a stack")
+    add("--weight", type=_non_negative, metavar="W", help="of the total variation (default: from the noise)")
     add(
         "--boundary",
-        choices=("circular", "reflect", "replicate", "zero"),
-        default="circular",
-        help="what the blur saw beyond the edge (default: circular); for a photograph, reflect",
+        choices=("auto", "circular", "valid", "reflect", "replicate", "zero"),
+        default="auto",
+        help="what the blur saw beyond the edge (default: circular if it wraps, else valid: anything)",
     )
+    add("--noise", choices=("gaussian", "poisson"), default="gaussian", type=str.lower)
+    add("--background", type=_non_negative, metavar="B", help="the stored value where the scene is dark")
+    _missing(add)
     add("--raw-kernel", action="store_true", help="do not scale the kernel to a sum of 1")
 
 
@@ -112,7 +116,7 @@ def _inpaint(parser: argparse.ArgumentParser) -> None:
     one = parser.add_mutually_exclusive_group().add_argument
     one("--mask", metavar="FILE", help="white where the image is known, black where it is missing")
     one("--holes", metavar="FILE", help="white where the image is missing")
-    one("--missing", type=float, metavar="VALUE", help="the stored value that marks a missing pixel")
+    _missing(one)
     add("--weight", type=_non_negative, metavar="W", help="denoise the known pixels too (default: keep them)")
 
 
@@ -126,6 +130,11 @@ def _unmix(parser: argparse.ArgumentParser) -> None:
     add("--sparsity", type=_non_negative, metavar="W", help="default: the noise variance")
     add("--low-rank", type=_non_negative, metavar="W", help="default: the noise variance")
     add("--window", type=_count, default=3, metavar="N", help="the side of a window (default: 3)")
+    _missing(add)
+
+
+def _missing(add: Callable[..., Any]) -> None:
+    add("--missing", type=float, metavar="VALUE", help="the stored value that marks a missing pixel")
 
 
 def _with_image(parser: argparse.ArgumentParser) -> Callable[..., Any]:
@@ -139,7 +148,7 @@ def _common(parser: argparse.ArgumentParser, output_required: bool) -> None:
     add("-o", "--output", type=Path, required=output_required, help="the suffix picks the format")
     add("--truth", metavar="FILE", help="the right answer, to report the error")
     add("--figure", type=Path, metavar="FILE", help="before, after and convergence, as .png, .pdf or .svg")
-    add("--axes", type=str.upper, help="of an input array, such as HWC, CHW, DHW or HWD; D runs over slices")
+    add("--axes", type=str.upper, help="of an input array, such as HWC, CHW, DHW or HWD; D is depth, T time")
     add("--checkpoint", type=Path, metavar="FILE", help="save the state here, and resume from it")
     add("--checkpoint-every", type=_non_negative, default=10, metavar="SECONDS", help="default: 10")
     add = parser.add_argument_group("solver").add_argument

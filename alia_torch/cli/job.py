@@ -14,7 +14,7 @@ from alia_torch._internal.shard import ROWS, Shard
 from alia_torch.cli import ranks
 from alia_torch.cli.messages import note
 from alia_torch.files.picture import Picture
-from alia_torch.files.writing import check_format, write_like
+from alia_torch.files.writing import check_format, files_of, write_like
 from alia_torch.imaging import Reconstruction
 
 
@@ -61,7 +61,7 @@ class Job(ABC):
 
     def outputs(self) -> list[Path]:
         """Where `write` writes."""
-        return [self.output]
+        return files_of(self.output)
 
     def check(self) -> None:
         """Raise what writing or reporting would raise after the solve."""

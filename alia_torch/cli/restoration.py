@@ -3,6 +3,7 @@
 import math
 from argparse import Namespace
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,26 +12,37 @@ from torch import Tensor
 
 from alia_torch._internal.shard import Shard
 from alia_torch.cli.job import Job, Panel, describe
-from alia_torch.files import read_array
+from alia_torch.cli.kernel import read_kernel
+from alia_torch.cli.missing import gaps_in
 from alia_torch.files.picture import Picture
 from alia_torch.files.reading import read_contents, read_picture
 from alia_torch.files.writing import check_format
 from alia_torch.imaging import Reconstruction, deblur, denoise, inpaint
 from alia_torch.imaging.inputs import require_finite
+from alia_torch.imaging.noise import denoising_weight, of_all_rows
 
 # Peak memory, in copies of the image. A volume's gradient has one more direction.
 FUSED_COPIES, PLAIN_COPIES, TGV_COPIES, DEBLUR_COPIES = 24, 70, 135, 85
 
 
 class Restoration(Job):
-    """An image in, and one like it out. The slices of a stack are a batch, unless it is one `volume`."""
+    """An image in, and one like it out. Time is a batch, and so are slices unless they are one `volume`."""
 
     volume = False
 
     def __init__(self, args: Namespace, shard: Shard) -> None:
         super().__init__(args, shard)
         self.source = self.template = read_picture(args.image, args.axes)
-        self.bits = args.bits
+        self.bits, alpha = args.bits, self.source.alpha
+        if (
+            self.source.metadata.format == "tiff"
+            and alpha is not None
+            and ((alpha != 0) & (alpha != 1)).any()
+        ):
+            self.assumptions.append(
+                f"{args.image} calls its last plane alpha, so that is not processed; "
+                f"--axes {self.source.with_alpha_as_channel().array_axes} takes it as a channel"
+            )
         self.truth = None if args.truth is None else self._read_alike(args.truth)
         if self.truth is not None and self.truth.samples.shape != self.source.samples.shape:
             raise ValueError(
@@ -40,27 +52,43 @@ class Restoration(Job):
     def check(self) -> None:
         if check_format(self.output, self.template, self.bits)[1] and self.source.white is None:
             # Noise may cross the range a little; an image in other units would be wiped out.
-            values = self.source.samples[np.isfinite(self.source.samples)]
+            values = np.asarray(self.source.samples)[~self.source.missing()]
             if np.count_nonzero((values < -0.25) | (values > 1.25)) > values.size / 4:
                 raise ValueError(
                     f"cannot write {self.output}: it holds [0, 1], but {self.args.image} runs from "
                     f"{values.min():g} to {values.max():g}; use .npy, .pfm or a float .tif"
                 )
+        dtype, _ = check_format(self.output, self.template, self.bits)
+        if (
+            dtype.kind != "f"
+            and self.args.command != "inpaint"
+            and not np.isfinite(self.source.samples).all()
+        ):
+            raise ValueError(
+                f"cannot write {self.output}: {self.args.image} has NaN, which integers do not hold; "
+                "use .npy or a float .tif, or fill it with alia inpaint first"
+            )
 
     def footprint(self) -> tuple[float, str]:
         advice = "split the stack, or crop it" if self.source.is_stack else "crop or shrink the image"
         return self.source.samples.size * self._copies(), advice
 
     def picture(self, result: Reconstruction) -> Tensor:
-        return self._swap_slices(result.image.cpu())
+        image = result.image.cpu().movedim(self._channel_axis, 0)
+        # What is left missing keeps the mark that it came with.
+        return torch.where(gaps, self.source.tensor(), image) if (gaps := image.isnan()).any() else image
 
     def report(self, result: Reconstruction) -> dict[str, str]:
         lines = {}
+        if share := float(result.image.isnan().float().mean()):
+            lines["missing"] = f"{100 * share:.3g} % of the image is left as it was"
         if result.weight is not None:
             low, high = map(float, torch.as_tensor(result.weight).aminmax())
             lines["weight"] = f"{low:.4g}" if low == high else f"{low:.4g} to {high:.4g}"
+        if result.gains is not None:
+            lines["weight"] += f", and down to {float(result.gains.min()):.2g} times that in fainter channels"
         if self.truth is not None:
-            truth = self.truth.tensor()
+            truth = self.truth.tensor().masked_fill(self._left_out(result), torch.nan)
             largest = max(map(abs, _limits(truth)))
             peak = largest if largest > 1 else 1.0
             before, after = (_psnr(image, truth, peak) for image in (self._before(), self.picture(result)))
@@ -71,9 +99,12 @@ class Restoration(Job):
         images = {"before": self._before(), "after": self.picture(result)}
         if self.truth is not None:
             images["truth"] = self.truth.tensor()
-        if self.source.is_stack:
-            middle = self.source.samples.shape[1] // 2
-            images = {f"{name}, slice {middle + 1}": image[:, middle] for name, image in images.items()}
+        images = {
+            name: image.masked_fill(self._left_out(result), torch.nan) for name, image in images.items()
+        }
+        for axis in self.source.own_axes[1:-2]:
+            middle, word = self.source.size(axis) // 2, "frame" if axis == "T" else "slice"
+            images = {f"{name}, {word} {middle + 1}": image[:, middle] for name, image in images.items()}
         limits = _limits(list(images.values())[1])
         return [Panel(name, image, limits) for name, image in images.items()]
 
@@ -83,13 +114,21 @@ class Restoration(Job):
     def _before(self) -> Tensor:
         return self.source.tensor()
 
-    def _image(self) -> Tensor:
-        fix = "alia inpaint fills them in"
-        return self._swap_slices(require_finite(self.own_rows(self.source), self.args.image, fix))
+    def _left_out(self, result: Reconstruction) -> Tensor:
+        return result.image.isnan().cpu().movedim(self._channel_axis, 0)
 
-    def _swap_slices(self, image: Tensor) -> Tensor:
-        """Between a file's (C, D, H, W) and a batch (D, C, H, W)."""
-        return image.transpose(0, 1) if image.ndim == 4 and not self.volume else image
+    def _image(self) -> Tensor:
+        stored = self.own_rows(self.source, scaled=False)
+        gaps = gaps_in(stored, self.args.image, self)
+        if all(self.shard.gather(bool(gaps.all()))):
+            raise ValueError(f"{self.args.image} has NaN or another mark of missing data in every pixel")
+        image = stored.masked_fill_(gaps, torch.nan).div_(self.source.white or 1)
+        return image.movedim(0, self._channel_axis)
+
+    @property
+    def _channel_axis(self) -> int:
+        """In a recipe's image. A file's has the channels first."""
+        return -4 if self.volume else -3
 
     def _read_alike(self, file: str) -> Picture:
         """A second file, which --axes describes only if it is stored as the image is."""
@@ -101,14 +140,20 @@ class Restoration(Job):
 class Denoise(Restoration):
     def __init__(self, args: Namespace, shard: Shard) -> None:
         super().__init__(args, shard)
-        self.volume = self.source.is_stack and not args.slices
+        self.volume = "D" in self.source.own_axes and not args.slices
 
     def arguments(self) -> dict[str, Any]:
         args = self.args
+        if self.first_defaults:  # which took frames for slices
+            self.volume = self.source.is_stack and not args.slices
         model = {"weight": args.weight, "noise": args.noise, "regularizer": args.regularizer}
         return {"image": self._image(), "volume": self.volume, **model}
 
     def recipe(self, **keywords: Any) -> Reconstruction:
+        if self.first_defaults and keywords["weight"] is None:
+            axes = 3 if self.volume else 2
+            estimate = partial(denoising_weight, noise=self.args.noise, axes=axes, robust=False)
+            keywords["weight"] = of_all_rows(estimate, keywords["image"], self.shard)
         return denoise(**keywords)
 
     def _copies(self) -> float:
@@ -120,47 +165,55 @@ class Denoise(Restoration):
 class Deblur(Restoration):
     def __init__(self, args: Namespace, shard: Shard) -> None:
         super().__init__(args, shard)
-        self.kernel = self._read_kernel(args.kernel)
-        (rows, columns), (height, width) = self.kernel.shape, self.source.samples.shape[-2:]
-        if rows > height or columns > width:
-            raise ValueError(f"the kernel, {columns}x{rows}, is larger than the image, {width}x{height}")
+        self.kernel = self._scaled(read_kernel(args.kernel, self.source))
+        self.volume = self.kernel.ndim == 4
 
     def arguments(self) -> dict[str, Any]:
-        model = {"weight": self.args.weight, "boundary": self.args.boundary}
-        return {"image": self._image(), "kernel": self.kernel.to(self.dtype), **model}
+        args, kernel = self.args, self.kernel.to(self.dtype)
+        boundary = "circular" if self.first_defaults and args.boundary == "auto" else args.boundary
+        model = {"kernel": kernel.squeeze(0), "weight": args.weight, "boundary": boundary}
+        # Left out by default, since every keyword goes into a checkpoint's fingerprint.
+        if args.noise != "gaussian" or args.background:
+            model |= {"noise": args.noise, "background": (args.background or 0) / (self.source.white or 1)}
+        return {"image": self._image(), **model}
 
     def recipe(self, **keywords: Any) -> Reconstruction:
-        return deblur(**keywords)
+        return deblur(volume=self.volume, **keywords)
+
+    def report(self, result: Reconstruction) -> dict[str, str]:
+        boundary = str(result.boundary)
+        if self.args.boundary == "auto" and not self.first_defaults:
+            seen = "the edges are joined smoothly" if boundary == "circular" else "the blur does not wrap"
+            boundary += f", since {seen}; --boundary says otherwise"
+        return {"boundary": boundary} | super().report(result)
 
     def _copies(self) -> float:
-        return DEBLUR_COPIES
+        sizes = zip(self.kernel.shape[:0:-1], self.source.samples.shape[::-1], strict=False)
+        margins = 1 if self.args.boundary == "circular" else math.prod(1 + (k - 1) / n for k, n in sizes)
+        return DEBLUR_COPIES * margins * (1.3 if self.volume else 1)
 
-    def _read_kernel(self, file: str) -> Tensor:
-        kernel = require_finite(read_array(file).double(), file)
-        # Grey is often saved as colour.
-        if kernel.ndim == 3 and kernel.shape[-1] == 3 and (kernel == kernel[..., :1]).all():
-            kernel = kernel[..., 0]
-        kernel = torch.atleast_2d(kernel.squeeze() if kernel.ndim > 2 else kernel)
-        if kernel.ndim != 2:
-            raise ValueError(f"{file} has shape {tuple(kernel.shape)}, but a kernel is one grey matrix")
-        total = float(kernel.sum())
+    def _scaled(self, kernel: Tensor) -> Tensor:
+        """To a sum of 1 in each channel."""
+        file, totals = self.args.kernel, kernel.sum(tuple(range(1, kernel.ndim)), keepdim=True)
+        total = max(totals.flatten().tolist(), key=lambda total: abs(total - 1))
         if self.args.raw_kernel or abs(total - 1) < 1e-6 or not kernel.any():
             return kernel
-        if total <= 1e-6 * kernel.abs().sum():
+        if totals.min() <= 1e-6 * kernel.abs().sum():
             raise ValueError(
-                f"{file} sums to {total:.3g}, which no blur does; --raw-kernel takes it as it is"
+                f"{file} sums to {totals.min():.3g}, which no blur does; --raw-kernel takes it as it is"
             )
         if abs(total - 1) > 1e-3:
             self.assumptions.append(
                 f"{file} sums to {total:.6g} and is scaled to 1; --raw-kernel takes it as it is"
             )
-        return kernel / total
+        return kernel / totals
 
 
 class Inpaint(Restoration):
     def __init__(self, args: Namespace, shard: Shard) -> None:
         super().__init__(args, shard)
-        self.known = self._known() & np.isfinite(self.source.samples)
+        gaps = gaps_in(self.source.tensor(scaled=False), args.image, self).numpy()
+        self.known = self._known(gaps) & ~gaps
         if not self.known.any():
             raise ValueError(f"every pixel of {args.image} is missing; --mask is white where they are known")
         if self.known.all():
@@ -168,44 +221,48 @@ class Inpaint(Restoration):
 
     def arguments(self) -> dict[str, Any]:
         image, mask = self.source.tensor(self.dtype), torch.from_numpy(self.known)
-        return {
-            "image": self._swap_slices(image),
-            "mask": self._swap_slices(mask),
-            "weight": self.args.weight,
-        }
+        # A bad band, or a slice with no known pixel, has nothing to be filled from.
+        blank = ~mask.flatten(-2).any(-1)[..., None, None]
+        image, mask = image.masked_fill_(blank, 0), mask | blank
+        self.blank = blank.movedim(0, -3)
+        return {"image": image.movedim(0, -3), "mask": mask.movedim(0, -3), "weight": self.args.weight}
 
     def recipe(self, **keywords: Any) -> Reconstruction:
-        return inpaint(**keywords)
+        result = inpaint(**keywords)
+        return replace(result, image=result.image.masked_fill(self.blank.to(self.device), torch.nan))
 
     def report(self, result: Reconstruction) -> dict[str, str]:
-        return {"filled": f"{100 * (1 - self.known.mean()):.2f} % of the image"} | super().report(result)
+        filled = 1 - self.known.mean() - float(self.blank.float().mean())
+        return {"filled": f"{100 * filled:.2f} % of the image"} | super().report(result)
 
     def _before(self) -> Tensor:
         return self.source.tensor().where(torch.from_numpy(self.known), 0)
 
-    def _known(self) -> np.ndarray:
-        args, samples, alpha = self.args, self.source.samples, self.source.alpha
+    def _known(self, gaps: np.ndarray) -> np.ndarray:
+        """Beside the `gaps` that the file and --missing mark."""
+        args, samples, alpha = self.args, np.asarray(self.source.samples), self.source.alpha
         if args.mask is not None:
             return self._read_mask(args.mask)
         if args.holes is not None:
             return ~self._read_mask(args.holes)
         if args.missing is not None:
-            return (samples != args.missing).any(0, keepdims=True)
+            return ~gaps
         if alpha is not None and not alpha.all():
             self.template = replace(self.source, alpha=np.where(alpha > 0, alpha, np.float32(1)))
             return alpha > 0
-        is_depth_map = len(samples) == 1 and self.source.white not in (1, 255) and np.isfinite(samples).all()
+        marked = gaps.any() or self.source.metadata.nodata is not None
+        is_depth_map = len(samples) == 1 and self.source.white not in (1, 255) and not marked
         if is_depth_map and not samples.all():
             self.assumptions.append(
                 "taking 0 for missing, as in a depth map; --mask, --holes and --missing say otherwise"
             )
             return samples != 0
-        return np.ones_like(samples, bool)
+        return ~gaps
 
     def _read_mask(self, file: str) -> np.ndarray:
         picture = self._read_alike(file)
         mask, shape = require_finite(picture.tensor(), file), self.source.samples.shape
-        if mask.shape[1:] not in (shape[1:], shape[-2:]):
+        if mask.shape[1:] not in (shape[1:], shape[1:][-3:], shape[-2:]):
             raise ValueError(f"{file} is {describe(picture)}, but the image is {describe(self.source)}")
         if len(mask) != shape[0]:
             mask = mask.amax(0, keepdim=True)
@@ -214,7 +271,7 @@ class Inpaint(Restoration):
                 f"{file} has shades of grey; those above half of its brightest count as white"
             )
         white = (mask > mask.max() / 2).numpy()
-        return white if white.ndim == len(shape) else white[:, None]
+        return np.expand_dims(white, tuple(range(1, 1 + len(shape) - white.ndim)))
 
 
 def _psnr(image: Tensor, truth: Tensor, peak: float) -> float:

@@ -26,7 +26,7 @@ from alia_torch.cli.messages import note
 from alia_torch.cli.restoration import Deblur, Denoise, Inpaint
 from alia_torch.cli.unmixing import Unmix
 from alia_torch.files import memory
-from alia_torch.files.reading import split_variable
+from alia_torch.files.reading import files_in
 from alia_torch.imaging import Reconstruction
 from alia_torch.operators.arguments import one_of
 from alia_torch.solver.loop import Progress
@@ -96,7 +96,7 @@ def check_memory(job: Job) -> None:
 
 def check_outputs(job: Job) -> None:
     args = job.args
-    inputs = [split_variable(file)[0] for name in INPUTS if (file := getattr(args, name, None))]
+    inputs = [path for name in INPUTS if (file := getattr(args, name, None)) for path in files_in(file)]
     outputs = [path for path in (*job.outputs(), args.figure, args.checkpoint) if path is not None]
     for index, path in enumerate(outputs):
         atomic.check_writable(path, job.template.samples.size * job.dtype.itemsize)

@@ -2,19 +2,22 @@
 
 import math
 from argparse import Namespace
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from alia_torch._internal.shard import Shard
 from alia_torch.cli.job import Job, Panel, blank
 from alia_torch.cli.messages import note
+from alia_torch.cli.missing import gaps_in
 from alia_torch.files.picture import Picture
 from alia_torch.files.reading import Contents, read_contents
 from alia_torch.files.spectra import as_planes, as_scene, as_spectra
 from alia_torch.imaging import Reconstruction, unmix
-from alia_torch.imaging.inputs import require_finite
+from alia_torch.imaging.unmixing import usable_bands
 
 # Peak memory, in copies of the scene and of the abundances.
 SCENE_COPIES, ABUNDANCE_COPIES = 3, 75
@@ -25,24 +28,32 @@ class Unmix(Job):
     def __init__(self, args: Namespace, shard: Shard) -> None:
         super().__init__(args, shard)
         scene = read_contents(args.image)
-        library = read_contents(args.spectra, lambda shape: any(n > 1 and n in shape for n in _bands(scene)))
+        library = read_contents(
+            args.spectra, lambda shape: any(n > 1 and n in shape for n in _bands(scene)), gaps=True
+        )
         self.source = _as_cube(scene, args, library.array.shape)
         _, bands, height, width = self.source.samples.shape
         spectra, self.names = as_spectra(library, args.spectra, bands, args.materials)
-        self.spectra = require_finite(Picture(spectra).tensor(self.dtype), args.spectra)
+        self.spectra = Picture(spectra).tensor(self.dtype)
         self.scale = args.scale or _scalar(scene, "maxValue") or 1
-        self.template = blank((1, len(self.names), height, width), self.dtype, self.source.axes)
+        template = blank((1, len(self.names), height, width), self.dtype, self.source.axes)
+        self.template = replace(template, metadata=self.source.metadata.of_grid())
         self.truth = None if args.truth is None else self._read_truth(args.truth)
 
     def footprint(self) -> tuple[float, str]:
         numbers = SCENE_COPIES * self.source.samples.size + ABUNDANCE_COPIES * self.template.samples.size
         height, width = self.source.samples.shape[-2:]
         overhang = math.prod(1 + -size % self.args.window / size for size in (height, width))
-        return numbers * overhang, "crop the scene, or choose fewer --materials"
+        advice = "lower --window" if overhang > 1.5 else "crop the scene, or choose fewer --materials"
+        return numbers * overhang, advice
 
     def arguments(self) -> dict[str, Any]:
         args = self.args
-        scene = require_finite(self.source.tensor(self.dtype, scaled=False)[0], args.image).div_(self.scale)
+        scene = self.source.tensor(self.dtype, scaled=False)[0]
+        for values, file in ((scene, args.image), (self.spectra, args.spectra)):
+            values.masked_fill_(gaps_in(values, file, self), torch.nan)
+        self.bands = usable_bands(scene.div_(self.scale), self.spectra)
+        self.brightness = scene.nanmean(0, keepdim=True)
         model = {"sparsity": args.sparsity, "low_rank": args.low_rank, "window": args.window}
         return {"image": scene, "spectra": self.spectra, **model}
 
@@ -54,7 +65,7 @@ class Unmix(Job):
 
     def write(self, result: Reconstruction) -> None:
         super().write(result)
-        total = float(result.image.sum(0).mean())
+        total = float(result.image.sum(0).nanmean())
         if total > 0 and not 0.1 < total < 10:
             note(
                 f"a pixel's abundances sum to {total:.3g} on average, so the scene and the spectra seem to "
@@ -62,26 +73,25 @@ class Unmix(Job):
             )
 
     def report(self, result: Reconstruction) -> dict[str, str]:
-        means = result.image.mean((1, 2))
+        means = result.image.nanmean((1, 2))
         listing = ", ".join(f"{self.names[index]}: {means[index]:.3f}" for index in _commonest(result.image))
         lines = {"scale": f"the scene is divided by {self.scale:g}", "mean abundance": listing}
+        pixels, bands = int(result.image[0].isnan().sum()), int((~self.bands).sum())
+        if pixels or bands:
+            lines["missing"] = f"{pixels} pixel(s) and {bands} band(s) are left out"
         if self.truth is not None:
-            lines["RMSE"] = f"{float((result.image.cpu() - self.truth).square().mean().sqrt()):.4f}"
+            lines["RMSE"] = f"{float((result.image.cpu() - self.truth).square().nanmean().sqrt()):.4f}"
         return lines
 
     def panels(self, result: Reconstruction) -> list[Panel]:
         from torchvision.utils import make_grid
 
-        mean = torch.tensor(self.source.samples.mean(1))
-        shown = _commonest(result.image)
-        limits = (
-            0,
-            float(result.image[shown].flatten().kthvalue(math.ceil(0.99 * len(shown) * mean.numel()))[0]),
-        )
+        mean, shown = self.brightness, _commonest(result.image)
+        limits = 0, float(np.nanquantile(result.image[shown].cpu(), 0.99))
         maps = {"abundances of " + ", ".join(self.names[index] for index in shown): result.image.cpu()}
         if self.truth is not None:
             maps["truth"] = self.truth
-        panels = [Panel("mean of the bands", mean, (float(mean.min()), float(mean.max())))]
+        panels = [Panel("mean of the bands", mean, (float(np.nanmin(mean)), float(np.nanmax(mean))))]
         for title, planes in maps.items():
             grid = make_grid(planes[shown, None], nrow=math.ceil(len(shown) ** 0.5), pad_value=math.nan)
             panels.append(Panel(title, grid[:1], limits, "viridis"))
@@ -126,4 +136,4 @@ def _scalar(contents: Contents, name: str) -> float | None:
 
 
 def _commonest(abundances: Tensor) -> list[int]:
-    return sorted(abundances.mean((1, 2)).argsort(descending=True)[:MOST_SHOWN].tolist())
+    return sorted(abundances.nanmean((1, 2)).argsort(descending=True)[:MOST_SHOWN].tolist())

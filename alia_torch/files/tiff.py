@@ -176,6 +176,8 @@ def _metadata(file: tifffile.TiffFile, parts: list[Any], shape: tuple[int, ...])
         imagej = file.imagej_metadata or {}
         # The description must be ASCII; the capitalised entries are stored apart from it.
         series = [{k: _escaped(v) if k.islower() else v for k, v in imagej.items()} | {"axes": axes}]
+        if "colormap" in options:  # beside which tifffile drops these two, unless they are spelt otherwise
+            series[0] |= {key.title(): imagej[key] for key in ("mode", "hyperstack") if key in imagej}
         unit = imagej.get("unit")
         spacing |= in_si(unit, W=across) | in_si(imagej.get("yunit", unit), H=down)
         spacing |= in_si(imagej.get("zunit", unit), D="Z" in axes and imagej.get("spacing", 1))
@@ -239,7 +241,9 @@ def _ome_image(image: Any) -> dict[str, Any]:
 
 
 def _tags(page: Any, codes: tuple[int, ...]) -> list[tuple[Any, ...]]:
-    return [tag.astuple() for tag in page.tags if tag.code in codes]
+    # `astuple` gives the stored bytes, which suit text, but are in the old file's byte order.
+    tags = [tag for tag in page.tags if tag.code in codes]
+    return [t.astuple() if t.dtype == 2 else (t.code, t.dtype, t.count, t.value, True) for t in tags]
 
 
 def _escaped(value: Any) -> Any:
@@ -255,7 +259,8 @@ def _new_header(picture: Picture, has_alpha: bool, ome: bool) -> Header:
     steps = {axis: step * (1 if axis == "T" else 1e6) for axis, step in metadata.spacing.items()}
     extras = ["unspecified"] * (0 if colours == 3 else colours - 1) + ["unassalpha"] * has_alpha
     options: dict[str, Any] = {"photometric": "rgb" if colours == 3 else "minisblack", "extrasamples": extras}
-    axes, letters, kind, entries = usual, "TZYXS", "plain", {}
+    axes, letters, kind = usual, "TZYXS", "plain"
+    entries: dict[str, Any] = {}
     if not has_alpha and (ome or "D" in steps or "T" in steps or (steps and not metadata.dpi)):
         kind = "ome" if ome or dtype.name not in _IMAGEJ_TYPES else "imagej"
         axes, letters = "".join(axis for axis in "TDCHW" if axis in usual), "TZYXC"

@@ -184,6 +184,10 @@ def write_like(path: Path, image: Tensor, source: Picture, bits: int | None = No
         if dtype.kind != "f" and not np.isfinite(fill).all():
             raise ValueError(f"cannot write {path}: integers hold no NaN or infinity; use .npy or .pfm")
         samples[gaps] = _cast(fill, dtype, white, None)[0]
+    if dtype == source.samples.dtype and dtype.kind in "iu" and dtype.itemsize == 8:
+        # Beyond 2⁵³ a double has fewer digits than the samples that it leaves unchanged.
+        given = np.asarray(source.samples)
+        samples = np.where((levels == given) | (gaps & source.missing()), given, samples)
     if source.alpha is not None and has_alpha:
         samples = np.concatenate([samples, _cast(source.alpha * (white or 1), dtype, white, None)[0]])
     if nodata is not None and dtype.kind != "f":

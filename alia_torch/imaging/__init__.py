@@ -1,9 +1,10 @@
 """Imaging recipes. Images are (..., C, H, W), and every recipe takes the options of `ALiA` and `init=`."""
 
+from alia_torch.imaging.deblurring import deblur
 from alia_torch.imaging.depth.recipe import bad_pixels, depth_from_costs, estimate_depth
 from alia_torch.imaging.depth.solving import DepthResult
 from alia_torch.imaging.reconstruction import Reconstruction
-from alia_torch.imaging.restoration import deblur, denoise, inpaint
+from alia_torch.imaging.restoration import denoise, inpaint
 from alia_torch.imaging.unmixing import unmix
 
 __all__ = [

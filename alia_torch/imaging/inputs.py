@@ -30,6 +30,7 @@ def own_rows(data: Array, shard: Shard) -> Iterator[None]:
 def as_tensor(data: Array, name: str) -> Tensor:
     """`data` as a real tensor of its own dtype."""
     if isinstance(data, np.ndarray):
+        data = np.asarray(data)
         # A copy, since torch takes no reversed strides, read-only memory or foreign byte order.
         data = torch.from_numpy(data.astype(data.dtype.newbyteorder("="), order="C"))
     if not isinstance(data, Tensor):
@@ -135,3 +136,8 @@ def require_fit(tensor: Tensor, shape: tuple[int, ...], name: str) -> None:
         raise ValueError(
             f"{name} has shape {tuple(tensor.shape)}, which does not broadcast to {tuple(shape)}"
         )
+
+
+def require_alone(recipe: str, group: object) -> None:
+    if not Shard(group).alone:
+        raise ValueError(f"{recipe} cannot be sharded; leave out group")

@@ -1,31 +1,61 @@
-"""Noise levels read from an image, and the weights that suit them."""
+"""Noise levels read from an image, and the weights that suit them. NaN is missing, and counts for nothing."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
+from alia_torch._internal.shard import Shard
+
 MEDIAN_OF_ABS_NORMAL = 0.6745
 MEAN_OF_ABS_DIFFERENCE = 2 / math.sqrt(math.pi)  # between two standard normals
+MOST_STEP = 20  # in noise levels: a hot pixel counts as an edge of this height
+LIKE_GAINS = 2  # channels whose noise differs by less share one unit
+OUTLIERS = 0.005  # the share at each end that lies outside an image's range
+ENOUGH = 5000  # samples for a median that is good to about 2 %
+MOST_SAMPLES = 2**16  # of one image, for its range
 
 
-def estimate_weight(image: Tensor, noise: str, axes: int) -> Tensor:
-    """A TV weight for each image of (..., C, *space), shaped (..., 1, 1, …) to broadcast against it."""
-    image = image.detach()
-    # The gradient's norm runs over channels and directions, and its noise grows as the root of their number.
-    channels = math.sqrt(image.shape[-axes - 1])
-    directions = math.sqrt(2 / axes)
+def of_all_rows(estimate: Callable[[Tensor], Tensor], image: Tensor, shard: Shard) -> Tensor:
+    """An estimate from all ranks' rows, since a median cannot be put together from those of the parts."""
+    if shard.alone:
+        return estimate(image.detach())
+    whole = shard.collect(image)
+    with shard.together():
+        found = None if whole is None else estimate(whole)
+    return torch.as_tensor(shard.gather(found)[0], device=image.device)
+
+
+def channel_gains(image: Tensor, noise: str, axes: int) -> Tensor:
+    """(..., C, 1, …): the divisors that bring each channel's noise up to that of the noisiest, or ones."""
+    channels = image.unsqueeze(-axes - 1)
+    levels = value_range(channels, axes) if noise == "impulse" else noise_level(channels, axes)
+    gains = torch.where(levels > 0, levels / levels.amax(-1, keepdim=True), 1)
+    return _for_pixels(torch.where(gains.amin(-1, keepdim=True) < 1 / LIKE_GAINS, gains, 1), axes)
+
+
+def denoising_weight(image: Tensor, noise: str, axes: int, robust: bool = True) -> Tensor:
+    """A TV weight for each image of (..., C, *space), shaped (..., 1, 1, …) to broadcast against it.
+
+    Without `robust`, hot pixels count in full, as they did for the checkpoints of version 1.
+    """
     if noise == "impulse":
-        weight = (0.45 + _impulse_share(image, axes)) * directions
+        weight = 0.45 + _impulse_share(image, value_range(image, axes, OUTLIERS * robust), axes)
     else:
         # Faint noise on a detailed picture wants far less smoothing than its level alone would give.
         level = noise_level(image, axes)
-        weight = 0.9 * level * _noise_share(image, level, axes).square() * directions
-    if noise == "poisson":
-        # Near the data, the Kullback-Leibler term is the Gaussian one over the intensity.
-        mean = image.flatten(-axes - 1).mean(-1)
-        weight = weight / torch.where(mean > 0, mean, 1)
-    return (channels * weight).reshape(*weight.shape, *[1] * (axes + 1))
+        weight = 0.9 * level * _noise_share(image, level, axes, robust).square()
+    return _for_model(weight, image, noise, axes, robust)
+
+
+def deblurring_weight(image: Tensor, kernel: Tensor, noise: str, axes: int) -> Tensor:
+    """As `denoising_weight`, for an image that `kernel`, (channels, *space), has blurred."""
+    span = value_range(image, axes)
+    # With no noise at all, the frequencies that the blur removes still need a weight.
+    level = noise_level(image, axes).maximum(span / 2000)
+    weight = kernel.flatten(1).abs().sum(1).mean() * level * (level / torch.where(span > 0, span, 1)).sqrt()
+    return _for_model(weight, image, noise, axes)
 
 
 def noise_level(image: Tensor, axes: int = 2) -> Tensor:
@@ -33,30 +63,71 @@ def noise_level(image: Tensor, axes: int = 2) -> Tensor:
 
     Second differences along every axis cancel most of a picture and none of the noise (Immerkær).
     """
-    detail = image
-    for dim in range(-axes, 0):
-        if image.shape[dim] > 2:
-            detail = detail.diff(n=2, dim=dim) / math.sqrt(6)
-    if detail is image:
+    dims = [dim for dim in range(-axes, 0) if image.shape[dim] > 2]
+    if not dims:
         raise ValueError(
             f"an image of shape {tuple(image.shape)} is too small to show its noise; give a weight"
         )
-    size = detail.abs().flatten(-axes - 1)
+    size = _detail(image, dims, axes)
+    if len(dims) > 1 and ((~size.isnan()).sum(-1) < min(ENOUGH, size.shape[-1] / 5)).any():
+        # Scattered gaps spoil nearly every block of 3×3, but leave runs of three.
+        size = torch.cat([_detail(image, [dim], axes) for dim in dims], -1)
     # Saturated and padded areas are exactly flat, and say nothing of the noise elsewhere.
-    median = size.masked_fill(size == 0, torch.nan).nanmedian(-1).values.nan_to_num(0)
-    return median / MEDIAN_OF_ABS_NORMAL
+    rows = size.masked_fill_(size == 0, torch.nan).reshape(-1, size.shape[-1])
+    # A median along an axis comes with indices, which deterministic mode refuses on CUDA.
+    median = torch.stack([row.nanmedian() for row in rows]).view(size.shape[:-1])
+    return median.nan_to_num(0) / MEDIAN_OF_ABS_NORMAL
 
 
-def _noise_share(image: Tensor, level: Tensor, axes: int) -> Tensor:
+def value_range(image: Tensor, axes: int, outliers: float = OUTLIERS) -> Tensor:
+    """The width of the interval that holds each image but for its outliers; with them, if it is else flat."""
+    values = image.flatten(-axes - 1)
+    whole = (values.nan_to_num(-math.inf).amax(-1) - values.nan_to_num(math.inf).amin(-1)).clamp(min=0)
+    if not outliers:
+        return whole
+    stride = math.ceil(values.shape[-1] / MOST_SAMPLES)
+    while math.gcd(stride, image.shape[-1]) > 1:  # or it would see only some columns
+        stride += 1
+    low, high = values[..., ::stride].nanquantile(values.new_tensor([outliers, 1 - outliers]), -1)
+    return torch.where(high > low, high - low, whole)
+
+
+def _for_model(weight: Tensor, image: Tensor, noise: str, axes: int, robust: bool = True) -> Tensor:
+    """From the weight of one grey plane under a quadratic data term."""
+    if noise == "poisson":
+        # Near the data, the Kullback-Leibler term is the Gaussian one over the intensity.
+        values = image.flatten(-axes - 1)
+        if robust:
+            hot = values.nan_to_num(math.inf).amin(-1) + 2 * value_range(image, axes)
+            values = values.minimum(hot.unsqueeze(-1))
+        mean = values.nanmean(-1)
+        weight = weight / torch.where(mean > 0, mean, 1)
+    # The gradient's norm runs over channels and directions, and its noise grows as the root of their number.
+    return _for_pixels(weight * math.sqrt(image.shape[-axes - 1] * 2 / axes), axes + 1)
+
+
+def _for_pixels(values: Tensor, axes: int) -> Tensor:
+    return values.reshape(*values.shape, *[1] * axes)
+
+
+def _detail(image: Tensor, dims: list[int], axes: int) -> Tensor:
+    for dim in dims:
+        image = image.diff(n=2, dim=dim) / math.sqrt(6)
+    return image.abs_().flatten(-axes - 1)
+
+
+def _noise_share(image: Tensor, level: Tensor, axes: int, robust: bool) -> Tensor:
     """The share of the mean difference between neighbours that noise of this level accounts for."""
-    dims = [dim for dim in range(-axes, 0) if image.shape[dim] > 1]
-    mean = torch.stack([image.diff(dim=dim).abs_().flatten(-axes - 1).mean(-1) for dim in dims]).mean(0)
+    most = level.unsqueeze(-1) * MOST_STEP if robust else level.new_tensor(math.inf)
+    steps = (image.diff(dim=dim).abs_().flatten(-axes - 1) for dim in range(-axes, 0))
+    mean = torch.stack([step.clamp_(max=most).nanmean(-1) for step in steps]).nanmean(0)
     return (MEAN_OF_ABS_DIFFERENCE * level / torch.where(mean > 0, mean, 1)).clamp(max=1)
 
 
-def _impulse_share(image: Tensor, axes: int) -> Tensor:
+def _impulse_share(image: Tensor, span: Tensor, axes: int) -> Tensor:
     """The share of pixels further than a fifth of the image's range from the median of their neighbours."""
-    neighbours = [image.roll((i, j), (-2, -1)) for i in (-1, 0, 1) for j in (-1, 0, 1)]
-    distance = (image - torch.stack(neighbours, -1).median(-1).values).abs().flatten(-axes - 1)
-    low, high = image.flatten(-axes - 1).aminmax(dim=-1, keepdim=True)
-    return (distance > (high - low) / 5).to(image.dtype).mean(-1)
+    neighbours = (image.roll((i, j), (-2, -1)) for i in (-1, 0, 1) for j in (-1, 0, 1))
+    ordered = torch.stack([torch.where(near.isnan(), image, near) for near in neighbours], -1).sort().values
+    distance = (image - ordered[..., 4]).abs().flatten(-axes - 1)
+    far = (distance > span.unsqueeze(-1) / 5).sum(-1).to(image.dtype)
+    return far / distance.isfinite().sum(-1).clamp(min=1)

@@ -1,6 +1,6 @@
 """Hyperspectral unmixing with sparse and low-rank abundances (Giampouras et al.)."""
 
-from typing import Any
+from typing import Unpack
 
 import torch
 from torch import Tensor
@@ -9,13 +9,16 @@ from torch.nn.functional import pad
 from alia_torch import ALiA, Problem, Result, prox
 from alia_torch import operators as ops
 from alia_torch._internal.precision import full_precision
-from alia_torch.imaging import inputs
+from alia_torch.imaging import inputs, missing
 from alia_torch.imaging.inputs import Array
 from alia_torch.imaging.reconstruction import Reconstruction
+from alia_torch.solver.options import SolverOptions
 
 EPS = 1e-3  # the smallest abundance, or singular value, that the weights tell from zero
 # Also for doubles: MATLAB saves scenes so, and two more digits would take several times as long.
 DEFAULT_TOL = 1e-4
+HUGE = 1e30  # beyond it lie only marks of missing data, such as the −1.23e34 of USGS
+BAD_BAND = 0.1  # a band that is missing in a larger share of the pixels is left out, and not those pixels
 
 
 def unmix(
@@ -26,22 +29,40 @@ def unmix(
     low_rank: float | None = None,
     window: int = 3,
     init: Result | None = None,
-    tol: float | None = None,
-    **options: Any,
+    **options: Unpack[SolverOptions],
 ) -> Reconstruction:
-    """Abundances (..., N, H, W) of the materials `spectra` (bands, N) in `image` (..., bands, H, W).
+    """The abundances (..., N, H, W) of known materials in a hyperspectral scene.
 
-    For the pixels Y of each window, minimise ½‖Y - spectra W‖² + sparsity ‖a ⊙ W‖₁ + low_rank b ‖W‖_* over
-    W ≥ 0. With V the least-squares abundances, a = 1 / (|V| + ε) and b is the mean of 1 / σ(V). Image and
-    spectra are taken in their own units, which must agree. Both weights default to the noise variance.
+    For the pixels Y of each window, minimise ½‖Y − spectra W‖² + sparsity ‖a ⊙ W‖₁ + low_rank b ‖W‖_* over
+    W ≥ 0. With V the least-squares abundances, a = 1 / (|V| + ε) and b is the mean of 1 / σ(V).
+
+    Entries that are NaN, masked or beyond ±1e30 are missing. A band is left out if a spectrum lacks it, or if
+    over a tenth of the pixels do. A pixel that lacks any other band is left out, and its abundances are NaN.
+
+    Args:
+        image: (..., bands, H, W), taken in its own units.
+        spectra: (bands, N), in the same units.
+        sparsity: the weight of the ℓ1 norm. Default: the variance of the noise.
+        low_rank: the weight of the nuclear norm. Default: the variance of the noise.
+        window: the side of a window, in pixels. Default: 3.
+        init: an earlier result to go on from. Default: None.
+        **options: those of `ALiA`. The default `tol` is 1e-4 in either precision.
+
+    Example:
+        >>> import torch
+        >>> from alia_torch import imaging
+        >>> spectra = torch.tensor([[1.0, 0.0], [1.0, 1.0], [0.0, 1.0]])
+        >>> scene = (spectra @ torch.tensor([0.25, 0.75])).view(3, 1, 1)
+        >>> imaging.unmix(scene, spectra).image.flatten().round(decimals=2)
+        tensor([0.2500, 0.7500])
     """
-    scene, spectra = _checked(image, spectra)
+    scene, spectra, known = _without_gaps(*_checked(image, spectra))
     inputs.require_count(window, "window")
     pixels = _to_windows(scene, window)
     inputs.require_same_batch(init, pixels.shape[:-2])
     with full_precision():
         fit = torch.linalg.pinv(spectra) @ pixels
-        variance = _noise_variance(scene, spectra)
+        variance = _noise_variance(scene, spectra, known)
     sparse = variance if sparsity is None else inputs.non_negative(sparsity, "sparsity")
     rank = variance if low_rank is None else inputs.non_negative(low_rank, "low_rank")
     copy = ops.Identity(fit.shape[-2:])
@@ -53,32 +74,57 @@ def unmix(
             prox.Nuclear(rank * _mean_inverse_singular_value(fit)),
         ],
     )
-    solver = ALiA(tol=DEFAULT_TOL if tol is None else tol, **options)
-    result = solver(problem, x0=(fit.detach().relu(),) if init is None else None, init=init)
-    return Reconstruction.of(result, image=_from_windows(result.x[0], window, *scene.shape[-2:]))
+    if options.get("tol") is None:
+        options["tol"] = DEFAULT_TOL
+    result = ALiA(**options)(problem, x0=(fit.detach().relu(),) if init is None else None, init=init)
+    abundances = _from_windows(result.x[0], window, *scene.shape[-2:])
+    return Reconstruction.of(result, image=torch.where(known, abundances, torch.nan))
+
+
+def usable_bands(scene: Tensor, spectra: Tensor) -> Tensor:
+    """Those that every spectrum has, and nearly every pixel that is not blank."""
+    found = (scene.abs() < HUGE).movedim(-3, 0).flatten(1)
+    return (spectra.abs() < HUGE).all(1) & (found.sum(1) >= (1 - BAD_BAND) * found.any(0).sum().clamp(min=1))
 
 
 def _checked(image: Array, spectra: Array) -> tuple[Tensor, Tensor]:
-    scene = inputs.as_float(image, "image")
-    spectra = inputs.alongside(inputs.as_float(spectra, "spectra"), scene, "spectra")
+    scene = missing.marked(inputs.as_float(image, "image"), image)
+    spectra = inputs.alongside(missing.marked(inputs.as_float(spectra, "spectra"), spectra), scene, "spectra")
     if scene.ndim < 3 or spectra.ndim != 2 or scene.shape[-3] != spectra.shape[0]:
         raise ValueError(
             f"image must be (..., bands, H, W) and spectra (bands, N), with the same bands, "
             f"but they are {tuple(scene.shape)} and {tuple(spectra.shape)}"
         )
-    inputs.require_finite(scene, "image")
-    inputs.require_finite(spectra, "spectra")
     return scene, spectra
 
 
-def _noise_variance(scene: Tensor, spectra: Tensor) -> Tensor:
+def _without_gaps(scene: Tensor, spectra: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The usable bands, with zeros in the pixels that are left out, and (..., 1, H, W) of those that are not.
+
+    A pixel of zeros gets no abundance and adds no singular value.
+    """
+    bands = usable_bands(scene, spectra)
+    if not bands.all():
+        if bands.sum() < min(spectra.shape):
+            raise ValueError(
+                f"image or spectra has NaN or other missing data in {int((~bands).sum())} of {len(bands)} "
+                f"bands, which leaves too few for {spectra.shape[1]} materials"
+            )
+        scene, spectra = scene[..., bands, :, :], spectra[bands]
+    known = (scene.abs() < HUGE).all(-3, keepdim=True)
+    if not known.any():
+        raise ValueError("every pixel of image has NaN or other missing data in some band; inpaint it first")
+    return scene if known.all() else torch.where(known, scene, 0), spectra, known
+
+
+def _noise_variance(scene: Tensor, spectra: Tensor, known: Tensor) -> Tensor:
     """The variance of what least squares leaves in each scene, shaped to broadcast against its windows."""
-    pixels = scene.flatten(-2)
+    pixels, count = scene.flatten(-2), known.sum((-3, -2, -1)).clamp(min=1)
     residual = pixels - spectra @ (torch.linalg.pinv(spectra) @ pixels)
     freedom = (len(spectra) - torch.linalg.matrix_rank(spectra)).clamp(min=1)
-    variance = residual.square().sum(-2).mean(-1) / freedom
+    variance = residual.square().sum((-2, -1)) / count / freedom
     # Penalties that drown in the rounding of the data term change nothing, and would stall the solve.
-    rounding = 10 * torch.finfo(scene.dtype).eps * pixels.norm(dim=-2).square().mean(-1) / len(spectra)
+    rounding = 10 * torch.finfo(scene.dtype).eps * pixels.norm(dim=-2).square().sum(-1) / count / len(spectra)
     return torch.where(variance > rounding, variance, 0)[..., None, None, None, None]
 
 

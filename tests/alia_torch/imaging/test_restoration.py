@@ -1,15 +1,17 @@
 import math
+import re
 from functools import partial
 
 import cvxpy as cp
 import numpy as np
 import pytest
 import torch
-from scipy import ndimage
+from scipy import ndimage, signal
 from skimage import data
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from alia_torch import imaging
-from alia_torch.imaging.noise import noise_level
+from alia_torch.imaging.noise import channel_gains, denoising_weight, noise_level
 
 TOL = 1e-6
 
@@ -182,6 +184,80 @@ def test_a_constant_image_is_left_alone(noise, level):
     torch.testing.assert_close(imaging.denoise(image, noise=noise).image, image)
 
 
+def test_deblurring_a_volume_with_unknown_margins_and_poisson_noise_reaches_cvxpy():
+    image, kernels = 2 + 3 * torch.rand(2, 3, 3, 4).double(), (1 + torch.rand(2, 2, 3, 2).double()) / 18
+    image[0, 1, 1, 2], shape = torch.nan, (2, 4, 5, 5)
+    blur = as_matrix(
+        lambda e: np.stack([signal.convolve(*pair, "valid") for pair in zip(e, kernels, strict=True)]), shape
+    )
+    x, known = cp.Variable(math.prod(shape), nonneg=True), image.isfinite().numpy().ravel()
+    misfit = cp.sum(cp.kl_div(image.numpy().ravel()[known], blur[known] @ x + 1.5))
+    result = imaging.deblur(image, kernels, 0.02, boundary="valid", noise="poisson", background=1.5, tol=TOL)
+    assert_optimal(misfit + total_variation(x, shape, 0.02), {x: result.x})
+    expected = result.x[:, :-1, 1:-1, :-1].where(image.isfinite(), torch.nan)
+    torch.testing.assert_close(result.image, expected, equal_nan=True)
+
+
+@pytest.mark.parametrize("kernel", [np.ones((5, 5)), np.eye(7), np.ones((1, 4)), [[0, 1, 0], [1, 4, 2]]])
+def test_the_edges_show_whether_a_blur_wraps(kernel):
+    scene, kernel = data.camera()[60:200, 150:300] / 255, np.array(kernel) / np.sum(kernel)
+    inner, noise = np.s_[10:-10, 10:-10], 0.005 * torch.randn(120, 130).numpy()
+    for boundary, blurred in (
+        ("circular", ndimage.convolve(scene[inner], kernel, mode="wrap")),
+        ("valid", ndimage.convolve(scene, kernel)[inner]),
+    ):
+        options = {"tol": 0, "max_iter": 1, "backend": "eager"}
+        result = imaging.deblur(blurred + noise, kernel, torch.rand(120, 130), **options)
+        assert (result.boundary, result.image.shape) == (boundary, noise.shape)
+        assert imaging.deblur(scene[inner], kernel, init=result, **options).boundary == boundary
+
+
+@pytest.mark.parametrize("level", [0.005, 0.04])
+def test_the_estimated_deblurring_weight_is_near_the_best(level):
+    clean, kernel = torch.from_numpy(data.coins()[100:148, 130:178]) / 255, torch.ones(5, 5) / 25
+    blurred = torch.from_numpy(ndimage.convolve(clean, kernel, mode="wrap")) + level * torch.randn_like(clean)
+    result = imaging.deblur(blurred, kernel, tol=1e-3)
+    others = result.weight * torch.tensor([0.1, 0.3, 3, 10]).view(4, 1, 1, 1)
+    rivals = imaging.deblur(blurred.expand(4, 1, -1, -1), kernel, others, tol=1e-3).image
+    assert psnr(result.image, clean) > max(psnr(rival, clean) for rival in rivals) - 0.5
+
+
+@pytest.mark.parametrize("noise", DATA_TERMS)
+def test_missing_pixels_count_for_nothing(noise):
+    image, (weight, term), gaps = crop(2), DATA_TERMS[noise], torch.zeros(2, 9, 10, dtype=torch.bool)
+    gaps[:, 3, 4] = gaps[0, 6, 2:5] = True
+    result = imaging.denoise(
+        np.ma.MaskedArray(image.masked_fill(gaps, 1e9), gaps), weight, noise=noise, tol=TOL
+    )
+    x, known = cp.Variable(image.numel()), ~gaps.numpy().ravel()
+    objective = term(x[known], image.numpy().ravel()[known]) + total_variation(x, image.shape, weight)
+    assert_optimal(objective, {x: result.x})
+    assert torch.equal(result.image.isnan(), gaps)
+
+
+@pytest.mark.parametrize("noise", DATA_TERMS)
+def test_estimates_ignore_gaps_and_hot_pixels(noise):
+    image = 0.5 + torch.from_numpy(data.camera()[:160, 200:360])[None] / 255 + 0.05 * torch.randn(160, 160)
+    padded = torch.nn.functional.pad(image, (0, 200), value=torch.nan)
+    hot, thin = (image.masked_fill(torch.rand_like(image) < p, v) for p, v in ((1e-3, 1e3), (0.4, torch.nan)))
+    expected = denoising_weight(image, noise, 2)
+    for flawed in (padded, hot, thin):
+        torch.testing.assert_close(denoising_weight(flawed, noise, 2), expected, rtol=0.25, atol=0)
+
+
+def test_estimates_use_nothing_that_deterministic_mode_refuses_on_cuda():
+    class Calls(TorchDispatchMode):
+        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+            assert not re.search(r"median\.dim|kthvalue|histc|bincount|cumsum|\.put", str(function))
+            return function(*args, **kwargs or {})
+
+    image = torch.rand(2, 3, 8, 9)
+    with Calls():
+        for noise in DATA_TERMS:
+            assert (denoising_weight(image / channel_gains(image, noise, 2), noise, 2) > 0).all()
+        imaging.deblur(image, torch.ones(3, 3), tol=0, max_iter=1, backend="eager")
+
+
 IMAGE = torch.ones(3, 8, 9)
 
 
@@ -204,6 +280,8 @@ IMAGE = torch.ones(3, 8, 9)
         (lambda: imaging.denoise(IMAGE[:, :2, :2]), "give a weight"),
         (lambda: imaging.denoise(IMAGE, 1, init=imaging.denoise(torch.stack([IMAGE] * 2), 1)), "same shapes"),
         (lambda: imaging.deblur(IMAGE, torch.ones(3), 1), "2-D"),
+        (lambda: imaging.deblur(IMAGE, torch.ones(3, 3, 3)), "volume=True or volume=False"),
+        (lambda: imaging.deblur(IMAGE, torch.ones(3, 3), noise="poisson", background=-1), "background"),
         (lambda: imaging.deblur(IMAGE, torch.zeros(3, 3), 1), "all zeros"),
         (lambda: imaging.inpaint(IMAGE, torch.ones(9, 8)), "does not broadcast"),
         (lambda: imaging.inpaint(IMAGE, torch.rand(8, 9)), "threshold"),

@@ -120,7 +120,7 @@ def test_an_interrupt_of_one_rank_writes_the_result_so_far(on_ranks):
     ("line", "message", "code"),
     [
         ("denoise thin.npy", "more ranks than rows, 3 for 2", 1),
-        ("denoise spoilt.npy", r"spoilt.npy has NaN .*\(rank 2\)", 1),
+        ("denoise spoilt.npy --noise poisson", "negative entries", 1),
         ("denoise left.png --checkpoint right.png", "not a checkpoint", 1),
         ("inpaint left.png", "only depth and denoise", 1),
         ("denoise left.png --weight much", "--weight: must be", 2),
@@ -128,6 +128,6 @@ def test_an_interrupt_of_one_rank_writes_the_result_so_far(on_ranks):
 )
 def test_bad_input_is_one_line(on_ranks, line, message, code):
     np.save("thin.npy", np.ones((2, 9)))
-    np.save("spoilt.npy", np.r_[np.ones((8, 9)), np.full((1, 9), np.nan)])
+    np.save("spoilt.npy", np.r_[np.ones((8, 9)), np.full((1, 9), -1)])
     failed = on_ranks(3, f"{line} -o out.npy", codes=[code] * 3)
     assert re.fullmatch(f"alia: error: .*{message}.*\n", failed.err)

@@ -45,6 +45,15 @@ def denoising(group, shape=(2, 3, HEIGHT, 6), **options):
     return outcome(result, weight=result.weight)
 
 
+def gaps(group, backend):
+    """Some ranks have no gap, and one channel is fainter. Each rank fills its own start."""
+    image = rand(2, HEIGHT, 6) * torch.tensor([1, 0.1]).view(2, 1, 1)
+    image[:, :2, 2] = torch.nan
+    result = imaging.denoise(split(image, group), group=group, backend=backend, tol=0, max_iter=2)
+    whole = {"weight": result.weight, "gains": result.gains}
+    return {"rows": [result.image.isnan()], "whole": whole, "backend": result.backend}
+
+
 def threads(group, backend):
     """Large enough for a rank to divide its rows between two threads."""
     before = torch.get_num_threads()
@@ -139,6 +148,7 @@ SOLVES = {
     "impulse, fixed sigma": (partial(denoising, noise="impulse", sigma=2.0, subroutine=1), "auto", "fused"),
     "tgv": (partial(denoising, regularizer="tgv"), "auto", "numba"),
     "paper's stopping": (partial(denoising, weight=0.01, stopping="paper", tol=1e-2), "auto", "fused"),
+    "gaps": (gaps, "eager", "eager"),
     "threads": (threads, "auto", "fused"),
     "stereo": (stereo, "auto", "fused"),
     "stereo, potts": (stereo_by_potts, "auto", "fused"),
@@ -182,7 +192,7 @@ def refusals(group):
         "the same shapes and dtypes": lambda: solve([prox.L1()], x0=wide),
         "the same shape but for the rows": lambda: imaging.denoise(wide, group=group),
         "x0 contains NaN": lambda: solve(plain, x0=spoilt),
-        "image has NaN": lambda: imaging.denoise(spoilt, group=group),
+        "needs counts": lambda: imaging.denoise(spoilt.nan_to_num(-1), noise="poisson", group=group),
         "NaN or infinite at the start": lambda: solve([*plain, lambda x: (x * spoilt).sum()]),
         "more ranks than rows": lambda: imaging.depth_from_costs(rand(3, 1 - last, 4), 0.1, group=group),
         "fails the adjoint test": lambda: solve([fit, prox.L1() @ wrong]),
