@@ -27,10 +27,11 @@ def program(x: Tensor, K: ops.FFT, h: prox.L1) -> None:
     alia.minimize([h], x, backend="eagre")  # wrong
     alia.ALiA(tolerance=1e-3)  # wrong
     imaging.denoise(x, max_iters=5)  # wrong
-    imaging.deblur(x, x, boundary="mirror")  # wrong
-    imaging.deblur(x, x, tolerance=1e-3)  # wrong
-    imaging.inpaint(x, x, back_end="eager")  # wrong
-    imaging.unmix(x, x, windows=2)  # wrong
+    imaging.deblur(x, x, 0.1, max_iters=5)  # wrong
+    imaging.inpaint(x, x, max_iters=5)  # wrong
+    imaging.unmix(x, x, max_iters=5)  # wrong
+    imaging.estimate_depth(x, x, 8, max_iters=5)  # wrong
+    imaging.depth_from_costs(x, 0.1, max_iters=5)  # wrong
 """
 # Of other libraries, only these are read. All of torch would take a minute.
 SETTINGS = """

@@ -8,7 +8,7 @@ joins the transform as a function of those tensors.
 import functools
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, ParamSpec
+from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
@@ -19,12 +19,13 @@ from alia_torch.solver.modes import REFUSAL
 from alia_torch.solver.result import Result
 
 P = ParamSpec("P")
+R = TypeVar("R", bound=Result)
 PullBack = Callable[..., tuple[Tensor, ...]]
 
 
-def through_transforms(solve: Callable[P, Result]) -> Callable[P, Result]:
+def through_transforms(solve: Callable[P, R]) -> Callable[P, R]:
     @functools.wraps(solve)
-    def call(*args: P.args, **kwargs: P.kwargs) -> Result:
+    def call(*args: P.args, **kwargs: P.kwargs) -> R:
         if not under_transform():
             return solve(*args, **kwargs)
         with outside_transforms() as kinds:
