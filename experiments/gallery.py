@@ -1,18 +1,20 @@
-"""Images through the `alia` commands with their defaults: the tables and the picture of docs/imaging.md.
+"""Images through the `alia` commands with their defaults: the figures of docs/benchmarks/gallery.md.
 
-    python -m experiments.gallery [--data FOLDER] [--picture docs/images/gallery.jpg] [--keep FOLDER]
+    python -m experiments.gallery [--data FOLDER [--all]] [--pictures docs/images] [--keep FOLDER]
 
-The first table and the picture use scikit-image's photographs. With the folder of public data sets, every
-image in it goes through a command too.
+The first rows use scikit-image's photographs. With the folder of public data sets, a measured bead and a
+measured brain follow, and with --all every other image in it.
 """
 
 import argparse
 import io
+import runpy
 import tempfile
 from collections.abc import Iterator
 from contextlib import redirect_stdout
 from pathlib import Path
 from typing import NamedTuple
+from unittest import mock
 
 import numpy as np
 import scipy.io
@@ -25,7 +27,6 @@ from torch import Tensor
 from alia_torch import cli
 from alia_torch import operators as ops
 from alia_torch.files import read_image, write_image
-from experiments.stereo_quality import MIDDLEBURY
 
 
 class Case(NamedTuple):
@@ -60,7 +61,9 @@ def photographs() -> Iterator[Case]:
     speckled = torch.where(torch.rand_like(grey) < 0.2, torch.rand_like(grey).round(), grey)
     yield Case("20 % salt and pepper", grey, speckled, "denoise --noise impulse")
     yield Case("Poisson noise, peak 30", colour, torch.poisson(30 * colour) / 30, "denoise --noise poisson")
-    yield _blurred("blur 2, noise 0.01", grey, "reflect")
+    scene = torch.tensor(skimage.data.camera()[54:266, 144:356])[None] / 255
+    blurred = _noisy(ops.Convolution(_kernel(), scene.shape, boundary="valid")(scene), 0.01)
+    yield Case("blur 2, noise 0.01", grey, blurred, "deblur")
     yield _thinned("70 % missing", colour)
 
 
@@ -69,7 +72,8 @@ def standard_images(data: Path) -> Iterator[Case]:
     for file in sorted((data / "images" / "set12").glob("*.png")):
         clean = read_image(file)
         yield Case(f"{file.name}, noise 25/255", clean, _noisy(clean, 25 / 255), "denoise")
-        yield _blurred(f"{file.name}, blur", clean, "circular")
+        blurred = _noisy(ops.Convolution(_kernel(), clean.shape)(clean), 0.01)
+        yield Case(f"{file.name}, circular blur", clean, blurred, "deblur")
         yield _thinned(f"{file.name}, 70 % missing", clean)
 
 
@@ -85,6 +89,35 @@ def restore(case: Case, work: Path) -> Tensor:
     return read_image(restored)
 
 
+def bead(data: Path, work: Path) -> tuple[Tensor, Tensor]:
+    """The slice through a hollow bead, before and after. The camera reads about 200 in the dark."""
+    stack, kernel = (data / "microscopy" / name for name in ("bead.tif", "bead_psf.tif"))
+    model = "--noise poisson --background 200"
+    report = alia("deblur", stack, "--kernel", kernel, *model.split(), "-o", work / "bead.tif")
+    before, after = (read_image(file)[:, 25] for file in (stack, work / "bead.tif"))
+    hollow = [float(image[0, 30:32, 31:33].mean() / image.max()) for image in (after, before)]
+    _row(
+        "a measured bead", f"deblur {model}", "centre over shell {:.2f}, from {:.2f}".format(*hollow), report
+    )
+    return before / before.max(), after / after.max()
+
+
+def brain(data: Path, work: Path) -> tuple[Tensor, Tensor]:
+    """The zero-filled image, and that of the example."""
+    example = str(Path(__file__).parents[1] / "docs" / "examples" / "brain.py")
+    files = [str(data / "mri" / f"brain_{name}.npy") for name in ("kspace", "coils")]
+    arguments = [example, *files, "-o", str(work / "brain.npy")]
+    with mock.patch("sys.argv", arguments), redirect_stdout(io.StringIO()):
+        found = runpy.run_path(example)
+    result, A, kspace = found["result"], found["A"], found["kspace"]
+    images = result.x, found["zero_filled"]
+    misfits = [float((A(image) - kspace).norm() / kspace.norm()) for image in images]
+    report = {"status": result.status, "iterations": str(int(result.iterations))}
+    _row("a measured brain", "brain.py", "misfit {:.3f}, from {:.3f}".format(*misfits), report)
+    after, before = (image.abs().flip(0)[None] / image.abs().quantile(0.995) for image in images)
+    return before, after
+
+
 def stored_images(data: Path, work: Path) -> None:
     """The files as they come. Those that have no truth show how far the command moves them."""
     for pattern in ("images/pngsuite/*.png", "images/exif/*.jpg", "nyu/rgb_*.jpg"):
@@ -97,14 +130,6 @@ def depth_maps(data: Path, work: Path) -> None:
     for file in sorted(data.glob("nyu/sync_depth_*.png")):
         report = alia("inpaint", file, "--missing", 0, "-o", work / file.name)
         _row(file.name, "inpaint --missing 0", f"filled {report['filled']}", report)
-
-
-def stereo_pairs(data: Path, work: Path) -> None:
-    for name, (*files, unit, largest) in MIDDLEBURY.items():
-        left, right, truth = (data / "stereo" / name / file for file in files)
-        options = "--max-disparity", largest, "--truth", truth, "--truth-scale", unit
-        report = alia("depth", left, right, *options, "-o", work / f"{name}.pfm")
-        _row(name, f"depth --max-disparity {largest}", report["bad pixels"], report)
 
 
 def jasper_ridge(data: Path, work: Path) -> None:
@@ -158,11 +183,6 @@ def _kernel() -> Tensor:
     return bell[:, None] * bell / bell.sum() ** 2
 
 
-def _blurred(name: str, clean: Tensor, boundary: str) -> Case:
-    blurred = _noisy(ops.Convolution(_kernel(), clean.shape, boundary=boundary)(clean), 0.01)
-    return Case(name, clean, blurred, f"deblur --weight 0.001 --boundary {boundary}")
-
-
 def _thinned(name: str, clean: Tensor) -> Case:
     return Case(name, clean, clean.where(torch.rand(clean.shape[-2:]) < 0.3, torch.nan), "inpaint")
 
@@ -180,7 +200,8 @@ def _row(name: str, command: str, result: str, report: dict[str, str]) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--data", type=Path, help="the folder of public data sets")
-    parser.add_argument("--picture", type=Path, help="where to draw the photographs before and after")
+    parser.add_argument("--all", action="store_true", help="also take every other file of --data")
+    parser.add_argument("--pictures", type=Path, help="a folder in which to draw the images before and after")
     parser.add_argument("--keep", type=Path, help="a folder for the commands' outputs")
     args = parser.parse_args()
     print("| input | command | result | iterations |\n" + "|---" * 4 + "|")
@@ -188,12 +209,15 @@ def main() -> None:
         work = args.keep or Path(scratch)
         work.mkdir(parents=True, exist_ok=True)
         restored = [(case, restore(case, work)) for case in photographs()]
-        if args.picture is not None:
-            draw({case.name: (case.damaged, image) for case, image in restored if case.shown}, args.picture)
+        pictures = {"gallery": {case.name: (case.damaged, image) for case, image in restored if case.shown}}
         if args.data is not None:
+            pictures["measured"] = {"a bead": bead(args.data, work), "a brain": brain(args.data, work)}
+        for name, pairs in pictures.items() if args.pictures else ():
+            draw(pairs, args.pictures / f"{name}.jpg")
+        if args.data is not None and args.all:
             for case in standard_images(args.data):
                 restore(case, work)
-            for part in (stored_images, depth_maps, jasper_ridge, library_mixture, stereo_pairs):
+            for part in (stored_images, depth_maps, jasper_ridge, library_mixture):
                 part(args.data, work)
 
 

@@ -37,7 +37,7 @@ def _as_picture(file: str, image: Picture) -> Picture:
     picture, array = contents.picture, contents.array
     if picture is not None:
         header = contents.metadata.header_in("tiff")
-        if not (header and volume and image.size("C") == 1 < picture.size("C") and not picture.is_stack):
+        if not (header and volume and picture.size("C") not in (1, image.size("C")) and not picture.is_stack):
             return picture
         # Libraries save a stack with a side of 3 or 4 as a colour TIFF.
         array = picture.with_alpha_as_channel().array().transpose(header.order)

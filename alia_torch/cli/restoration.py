@@ -13,6 +13,7 @@ from torch import Tensor
 from alia_torch._internal.shard import Shard
 from alia_torch.cli.job import Job, Panel, describe
 from alia_torch.cli.kernel import read_kernel
+from alia_torch.cli.messages import note
 from alia_torch.cli.missing import gaps_in
 from alia_torch.files.picture import Picture
 from alia_torch.files.reading import read_contents, read_picture
@@ -179,6 +180,15 @@ class Deblur(Restoration):
 
     def recipe(self, **keywords: Any) -> Reconstruction:
         return deblur(volume=self.volume, **keywords)
+
+    def write(self, result: Reconstruction) -> None:
+        super().write(result)
+        given, lowest = self._before().nan_to_num(0, 0, 0), result.image.nan_to_num(0).min()
+        if given.min() >= 0 and lowest < -given.max() and not self.args.raw_kernel:
+            note(
+                "the result swings far below 0, so the kernel may not fit; raise --weight, or give "
+                "--noise poisson, which allows no negative value"
+            )
 
     def report(self, result: Reconstruction) -> dict[str, str]:
         boundary = str(result.boundary)

@@ -12,7 +12,7 @@ import numpy as np
 MOST_TITLE_LINES = 20
 
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+|/0*[1-9]\d*)?", re.ASCII)
-_MISSING = re.compile(r"[+-]?(nan|inf|infinity)|na|null|none|#[a-z/0]+[!?]?", re.IGNORECASE)
+_MISSING = re.compile(r"[+-]?(nan|inf|infinity)|n/?a|null|none|#[a-z/0]+[!?]?", re.IGNORECASE)
 _UNIT = re.compile(r"-?|%|\(.*\)|[nuμ]m|units?|a\.?u\.?")
 # A spreadsheet's error, such as #N/A, is a cell and not a comment.
 _COMMENT = re.compile(

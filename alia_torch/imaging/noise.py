@@ -1,5 +1,6 @@
 """Noise levels read from an image, and the weights that suit them. NaN is missing, and counts for nothing."""
 
+import itertools
 import math
 from collections.abc import Callable
 
@@ -52,8 +53,8 @@ def denoising_weight(image: Tensor, noise: str, axes: int, robust: bool = True) 
 def deblurring_weight(image: Tensor, kernel: Tensor, noise: str, axes: int) -> Tensor:
     """As `denoising_weight`, for an image that `kernel`, (channels, *space), has blurred."""
     span = value_range(image, axes)
-    # With no noise at all, the frequencies that the blur removes still need a weight.
-    level = noise_level(image, axes).maximum(span / 2000)
+    # No kernel is exact, and compression hides noise from the estimate.
+    level = noise_level(image, axes).maximum(span / 300)
     weight = kernel.flatten(1).abs().sum(1).mean() * level * (level / torch.where(span > 0, span, 1)).sqrt()
     return _for_model(weight, image, noise, axes)
 
@@ -126,8 +127,11 @@ def _noise_share(image: Tensor, level: Tensor, axes: int, robust: bool) -> Tenso
 
 def _impulse_share(image: Tensor, span: Tensor, axes: int) -> Tensor:
     """The share of pixels further than a fifth of the image's range from the median of their neighbours."""
-    neighbours = (image.roll((i, j), (-2, -1)) for i in (-1, 0, 1) for j in (-1, 0, 1))
-    ordered = torch.stack([torch.where(near.isnan(), image, near) for near in neighbours], -1).sort().values
-    distance = (image - ordered[..., 4]).abs().flatten(-axes - 1)
-    far = (distance > span.unsqueeze(-1) / 5).sum(-1).to(image.dtype)
-    return far / distance.isfinite().sum(-1).clamp(min=1)
+    # The median of nine lies beyond a bound if five of them do.
+    reach, above, below = _for_pixels(span, axes + 1) / 5, torch.zeros_like(image), torch.zeros_like(image)
+    for shift in itertools.product((-1, 0, 1), repeat=2):
+        difference = image.roll(shift, (-2, -1)) - image
+        above += difference > reach
+        below += difference < -reach
+    far, known = (found.flatten(-axes - 1).sum(-1) for found in (above.maximum(below) >= 5, ~image.isnan()))
+    return far.to(image.dtype) / known.clamp(min=1)

@@ -26,6 +26,23 @@ def test_a_resumed_run_ends_where_a_whole_one_does(alia, command):
         np.testing.assert_allclose(np.load("part.npy"), np.load("whole.npy"), atol=1e-6)
 
 
+def test_a_checkpoint_of_version_1_keeps_the_defaults_that_made_it(alia, monkeypatch):
+    image = np.random.default_rng(0).normal(0, 0.01, (20, 24)) + np.linspace(0, 1, 24)
+    np.save("psf.npy", np.ones((5, 5)) / 25)
+    np.save("ramp.npy", image)
+    image[3, 4] = 100
+    np.save("hot.npy", image)
+    for command, line in (
+        ("denoise hot.npy", "weight"),
+        ("deblur ramp.npy --kernel psf.npy --weight 1", "boundary"),
+    ):
+        options = f"{command} -o out.npy --max-iter 1"
+        with monkeypatch.context() as patch:
+            patch.setattr("alia_torch.cli.run.has_first_defaults", lambda *_: True)
+            first = alia(f"{options} --checkpoint {line}").report[line]
+        assert alia(f"{options} --checkpoint {line}").report[line] == first != alia(options).report[line]
+
+
 def test_a_checkpoint_of_another_problem_is_refused_and_kept(alia, folder):
     options = "--max-iter 10 -o out.npy --checkpoint state"
     alia(f"{DENOISE} {options}")
