@@ -80,20 +80,30 @@ class _Over(Exception):
 
 
 def tuned(route: Route, gap: Callable[[Any], float], goal: float, patience: float) -> Lap:
-    """The best setting. Each is dropped once it is behind the best so far."""
+    """The best setting. Each is dropped once it is behind the best so far.
+
+    While none reaches the goal, the least gap for the same effort counts.
+    """
 
     def cost(one: Lap) -> tuple[float, float]:
-        return (one.seconds if route.uneven else one.iterations) if one.reached else math.inf, one.gap
+        effort = one.seconds if route.uneven else one.iterations
+        return effort if one.reached else math.inf, math.inf if math.isnan(one.gap) else one.gap
 
-    best, tried = lap(route, route.steps[0], gap, goal, patience), [route.steps[0]]
-    while left := [
-        s for s in (*route.steps, *(route.near(best.step) if route.near else ())) if s not in tried
-    ]:
-        tried.append(left[0])
-        seconds = best.seconds if best.reached and route.uneven else patience
-        most = best.iterations if best.reached and not route.uneven else _MOST_ITERATIONS
-        best = min(best, lap(route, left[0], gap, goal, seconds, most), key=cost)
-    return best
+    best, tried, move = lap(route, route.steps[0], gap, goal, patience), [route.steps[0]], 0
+    while True:
+        near = list(enumerate(route.near(best.step) if route.near else ()))
+        # The move that last helped comes first.
+        left = [(n, s) for n, s in (*enumerate(route.steps), *near[move:], *near[:move]) if s not in tried]
+        if not left:
+            return best
+        n, step = left[0]
+        tried.append(step)
+        if route.uneven or math.isnan(best.gap):
+            limits = best.seconds if best.reached else patience, _MOST_ITERATIONS
+        else:
+            limits = math.inf, best.iterations
+        if cost(new := lap(route, step, gap, goal, *limits)) < cost(best):
+            best, move = new, n
 
 
 def lap(

@@ -137,10 +137,14 @@ def _laps(known: Reference, searched: Reference) -> list[Lap]:
     """Each peer with its best setting and count on `searched`, and a time forecast from a short run."""
 
     def search(route: Route) -> tuple[Any, int, bool] | None:
-        best = race.tuned(route, searched.gap, GAP, _PATIENCE)
+        # Settings are compared over twice the time of the fastest peer so far. The best then gets longer.
+        short = min([_PATIENCE, *(2 * lap.seconds for lap in laps if route.near)])
+        best = race.tuned(route, searched.gap, GAP, short)
+        if not best.reached and short < _PATIENCE:
+            best = race.lap(route, best.step, searched.gap, GAP, _PATIENCE)
         return None if math.isnan(best.gap) else (best.step, best.iterations, best.reached)
 
-    laps = []
+    laps: list[Lap] = []
     for route, tuned in zip(peers.routes(known), peers.routes(searched), strict=True):
         # The first call may compile or load something.
         route.run(2, route.steps[0], None)

@@ -21,7 +21,7 @@ def missing() -> list[str]:
 def routes(known: Reference) -> list[Route]:
     """Those of the installed libraries. The ones in NumPy run on the CPU, wherever the problem is."""
     modules = [import_module(f"{__name__}.with_{name}") for name in _LIBRARIES if name not in missing()]
-    return [route for module in modules for route in module.routes(known)] + _fista(known)
+    return _fista(known) + [route for module in modules for route in module.routes(known)]
 
 
 def _fista(known: Reference) -> list[Route]:
@@ -29,5 +29,5 @@ def _fista(known: Reference) -> list[Route]:
         return []
     run = stepping(lambda inner: fista.iterates(known.problem, known.lipschitz, inner))
     if known.problem.penalty == "tv":
-        return [Route("FISTA with restarts", run, [7], near=scaled, every=2, uneven=True, calls=2)]
+        return [Route("FISTA with restarts", run, [15], near=scaled, every=2, uneven=True, calls=2)]
     return [Route("FISTA with restarts", run, every=2, calls=2)]
