@@ -16,11 +16,11 @@ from experiments.benchmark.measure import Figure, Row, Setting, seconds, shown, 
 from experiments.benchmark.race import Lap, Route, Watch
 from experiments.benchmark.reference import GAP, Reference, reference
 
-# The seconds after which a peer's setting is given up. ALiA has twice as many, and is run only once.
+# The seconds after which a peer's setting is given up. ALiA, which has but one setting, gets twice as many.
 _PATIENCE = 8.0
 _GROUPS: dict[str, Callable[[Route], bool]] = {
-    "fastest peer": lambda route: True,
-    "fastest untuned peer": lambda route: not route.tuned,
+    "the fastest peer": lambda route: True,
+    "the fastest untuned peer": lambda route: not route.tuned,
     "deepinv": lambda route: route.name.startswith("deepinv"),
 }
 
@@ -58,15 +58,15 @@ def _restoration(
     cells = {"problem": title, "ALiA": str(_time(title, mine)), "to its own stop": str(stop)}
     cells |= dict.fromkeys(_GROUPS, "")
     for group, lap in _fastest(laps, _GROUPS).items():
-        lead = _lead(f"{title}, speed-up over the {group}", mine, lap, target)
+        lead = _lead(f"{title}, speed-up over {group}", mine, lap, target)
         yield lead
         cells[group] = f"{lap.route.library} {_time(title, lap)}, {lead}"
     yield Row(cells)
 
 
 def reconstruction(setting: Setting) -> Iterator[Figure | Row]:
-    group, ratios = {"fastest peer": _GROUPS["fastest peer"]}, []
-    heads = "problem", "ALiA's calls", "FISTA's calls", "ALiA", "fastest peer", "speed-up"
+    group, ratios = {"the fastest peer": _GROUPS["the fastest peer"]}, []
+    heads = "problem", "ALiA's calls", "FISTA's calls", "ALiA", "the fastest peer", "speed-up"
     for name in setting.problems or PROBLEMS:
         known = reference(PROBLEMS[name](setting.side // 2, setting.data).to(setting.device), setting.cache)
         title, theirs = _title(name, known.problem), calls.fista_calls(known)[0]
@@ -76,13 +76,14 @@ def reconstruction(setting: Setting) -> Iterator[Figure | Row]:
         (best,) = _fastest(laps, group).values()
         leads = [_lead(f"{title}, speed-up of {mine.route.name}", mine, best, 1) for mine in ours]
         yield from leads
-        ratios.append([count / theirs for count in counts] + [lead.value for lead in leads])
+        more = [
+            count / theirs if mine.reached else math.nan for mine, count in zip(ours, counts, strict=True)
+        ]
+        ratios.append(more + [lead.value for lead in leads])
         counted = [f"{'> ' * (not mine.reached)}{count}" for mine, count in zip(ours, counts, strict=True)]
         times, rival = [_time(title, mine) for mine in ours], f"{best.route.library} {_time(title, best)}"
         cells = title, _both(counted), str(theirs), _both(times), rival, _both(leads)
         yield Row(dict(zip(heads, cells, strict=True)))
-        if not all(mine.reached for mine in ours):
-            ratios[-1] = [value if ours[n % 2].reached else math.nan for n, value in enumerate(ratios[-1])]
 
     columns = list(zip(*ratios, strict=True))
     means = [math.prod(column) ** (1 / len(column)) for column in columns]

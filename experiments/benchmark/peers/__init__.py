@@ -29,5 +29,5 @@ def _fista(known: Reference) -> list[Route]:
         return []
     run = stepping(lambda inner: fista.iterates(known.problem, known.lipschitz, inner))
     if known.problem.penalty == "tv":
-        return [Route("FISTA with restarts", run, [15], near=scaled, every=2, uneven=True, calls=2)]
+        return [Route("FISTA with restarts", run, [10], near=scaled, every=2, uneven=True, calls=2)]
     return [Route("FISTA with restarts", run, every=2, calls=2)]

@@ -85,5 +85,5 @@ def _reconstruction(problem: Inverse, lipschitz: float) -> Iterator[Route]:
     if exact is not None:
         yield Route("deepinv PDCP, tuned", primal_dual, [1.41], near=scaled, calls=2)
     yield Route(
-        "deepinv FISTA with TVPrior, tuned", fista, [[10, 0.125]], near=scaled, every=2, uneven=True, calls=2
+        "deepinv FISTA with TVPrior, tuned", fista, [[14, 0.0884]], near=scaled, every=2, uneven=True, calls=2
     )

@@ -27,7 +27,7 @@ def routes(known: Reference) -> Iterator[Route]:
         yield Route("SigPy GradientMethod, tuned", run, [1.3, 1.15, 1.0], every=1, calls=2)
     elif problem.penalty == "tv" and not problem.denoises:
         run = stepping(partial(_both_dualised, problem, lipschitz))
-        yield Route("SigPy PDHG, tuned", run, [[4.0, 2.0]], near=scaled, calls=2)
+        yield Route("SigPy PDHG, tuned", run, [[1.0, 0.125]], near=scaled, calls=2)
         if problem.circular:
             run = stepping(partial(_exact_data_prox, problem))
             yield Route("SigPy PDHG, our FFT prox, tuned", run, [2.0], near=scaled, calls=2)
