@@ -3,6 +3,9 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
+import numpy as np
+from torch import Tensor
+
 from alia_torch.method.rule import Rule
 from alia_torch.problem.model import Array, Blocks, Model
 
@@ -58,6 +61,13 @@ class Backend(ABC):
 
         Both are (items, blocks + rows).
         """
+
+    def defer(self) -> None:  # noqa: B027
+        """Allow `scalars` to lag behind through one `restart` and one `run`, until the next `measure`."""
+
+    def read(self, sums: Tensor) -> Array:
+        """Sums (items, columns) on the host. Scalars that lag come with them, so a GPU is awaited once."""
+        return sums.detach().cpu().numpy().astype(np.float64)
 
     @abstractmethod
     def snapshot(self) -> Snapshot:

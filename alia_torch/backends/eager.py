@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -101,7 +100,7 @@ class Eager(Backend):
             away = v - means[-1]
             sums += [model.dot(v, v), model.dot(away, away)]
         self.mean = means
-        both = model.total(torch.stack(sums, 1).detach()).cpu().numpy().astype(np.float64)
+        both = self.read(model.total(torch.stack(sums, 1).detach()))
         return both[:, 0::2], both[:, 1::2]
 
     def snapshot(self) -> Snapshot:

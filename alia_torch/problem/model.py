@@ -160,7 +160,10 @@ class Model:
         if values.dtype.kind == "f":
             with np.errstate(over="ignore"):
                 values = values.astype(np.float32 if self.real is torch.float32 else np.float64)
-        return torch.from_numpy(values.copy()).to(self.device)
+        # CUDA has staged pageable memory by the time it returns, so nothing need wait for the device.
+        return torch.from_numpy(values.copy()).to(
+            self.device, non_blocking=self.device.type in ("cpu", "cuda")
+        )
 
     def dot(self, a: Tensor, b: Tensor) -> Tensor:
         """Re⟨a, b⟩ for each item. `sum` adds pairwise, so it stays accurate where `dot` and `norm` do not."""

@@ -93,7 +93,7 @@ class Usage(TorchFunctionMode):
         name, kwargs = func.__name__, kwargs or {}
         moves = name == "to" and any(isinstance(value, torch.device) for value in args)
         # Only a tensor that came from NumPy has a storage of fixed size.
-        sent = args[-1] if name == "copy_" else args[0] if moves else None
+        sent = args[0] if moves else None
         uploads = isinstance(sent, torch.Tensor) and not sent.untyped_storage().resizable()
         reads = name in ("cpu", "item", "tolist", "__bool__", "__float__", "__int__", "equal")
         self.waits += reads or (uploads and not kwargs.get("non_blocking"))

@@ -28,7 +28,8 @@ def parameter(value: Value | None, model: Model, block: int) -> tuple[Tensor, in
     if value is None:
         return None
     shape, lead = model.shapes[block], len(model.batch)
-    values = torch.as_tensor(value, dtype=model.real).detach().to(model.device).expand(shape)
+    given = value.detach() if isinstance(value, Tensor) else model.tensor(np.array(float(value)))
+    values = given.to(model.device, model.real).expand(shape)
     varies = [size > 1 and stride != 0 for size, stride in zip(shape, values.stride(), strict=True)]
     first = next((axis for axis in range(lead, len(shape)) if varies[axis]), len(shape))
     per_item = any(varies[:lead])
@@ -72,7 +73,7 @@ class Fused(OnDevice):
         self.entries, self.size = math.prod(model.form.shapes[0]), math.prod(shape[1:])
         axes = tuple((math.prod(shape[axis:][1:]), shape[axis]) for axis in range(-self.axes, 0))
         constants = [rule.theta, torch.finfo(model.real).tiny, *(1 / step for step in spacing)]
-        self.geometry = self.entries, self.size, axes, self.on_device.new_tensor(constants)
+        self.geometry = self.entries, self.size, axes, model.tensor(np.array(constants))
         self.flags = {"AXES": self.axes, "LIFTED": self.lifted, "BOTTOM": model.shard.last, "BLOCK": _BLOCK}
         # Each kernel fills its own part of this, and the rest stays zero.
         self.programs = triton.cdiv(max(self.entries, self.size // self.members), _BLOCK)
@@ -192,8 +193,8 @@ class Fused(OnDevice):
                     self.front[index], mean, self.mean[index], shares, sums, programs, count, _BLOCK
                 )
                 totals.append(sums.sum(2))
-        both = self.model.total(torch.stack(totals, 2)).cpu().numpy().astype(np.float64)
-        return both[:, 0], both[:, 1]
+        both = self.read(self.model.total(torch.cat(totals, 1)))
+        return both[:, 0::2], both[:, 1::2]
 
     def snapshot(self) -> Snapshot:
         return Snapshot(self.front[:U], [self.front[U]], [self.front[D]], None, list(self.mean))

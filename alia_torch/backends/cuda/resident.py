@@ -15,7 +15,7 @@ from alia_torch.backends.base import CHECK_EVERY, Backend, Snapshot
 from alia_torch.backends.cuda import graph
 from alia_torch.backends.eager import Eager, merge
 from alia_torch.method.algorithm import Columns, Iterate, step
-from alia_torch.method.rule import Rule
+from alia_torch.method.rule import ACTIVE, ELAPSED, Rule
 from alia_torch.problem.model import Array, Model
 
 Advance = Callable[[Tensor, Tensor], Tensor]
@@ -80,6 +80,9 @@ def own_copy(tensor: Tensor) -> Tensor:
 class OnDevice(Backend):
     """The scalars go to the device before a block of iterations, and come back after it."""
 
+    deferring = ahead = False
+    """Whether they may stay until the next `read`, and whether the host's are out of date."""
+
     def __init__(self, model: Model, rule: Rule, scalars: Array) -> None:
         super().__init__(model, rule, scalars)
         self.on_device = torch.empty(scalars.shape, dtype=model.real, device=model.device)
@@ -94,12 +97,27 @@ class OnDevice(Backend):
             why = "without Triton the step rule runs on the host"
             graph.note_no_graph(why if model.shard.alone else "the solve is sharded")
 
+    def defer(self) -> None:
+        self.deferring = True
+
     @contextmanager
     def scalars_on_device(self) -> Iterator[None]:
         with current(self.model.device):
-            self.on_device.copy_(self.model.tensor(self.scalars))
+            rows = self.model.tensor(self.scalars)
+            # After a restart the solver changes these two, and its other columns are then out of date.
+            for columns in [ACTIVE, ELAPSED] if self.ahead else [slice(None)]:
+                self.on_device[:, columns] = rows[:, columns]
             yield
-            self.scalars[:] = self.on_device.cpu().numpy()
+            self.ahead = True
+            if not self.deferring:
+                self.read(self.on_device[:, :0])
+
+    def read(self, sums: Tensor) -> Array:
+        if not self.ahead:
+            return super().read(sums)
+        both = super().read(torch.cat([self.on_device, sums], 1))
+        self.scalars[:], self.deferring, self.ahead = both[:, : self.rule.columns], False, False
+        return both[:, self.rule.columns :]
 
     def launch(self, iterations: int) -> None:
         """Iterate on `on_device` and the buffers."""
