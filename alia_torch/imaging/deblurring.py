@@ -17,11 +17,13 @@ from alia_torch.imaging.noise import deblurring_weight
 from alia_torch.imaging.observation import Observation
 from alia_torch.imaging.reconstruction import Reconstruction
 from alia_torch.operators.arguments import one_of
+from alia_torch.solver.modes import uncompiled
 from alia_torch.solver.options import SolverOptions
 
 Boundary = Literal["auto", "circular", "valid", "reflect", "replicate", "zero"]
 
 
+@uncompiled
 def deblur(
     image: Array,
     kernel: Array,

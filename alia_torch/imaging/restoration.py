@@ -14,11 +14,13 @@ from alia_torch.imaging.inputs import Array, Weight
 from alia_torch.imaging.noise import denoising_weight, of_all_rows
 from alia_torch.imaging.observation import Noise, Observation
 from alia_torch.imaging.reconstruction import Reconstruction
+from alia_torch.solver.modes import uncompiled
 from alia_torch.solver.options import SolverOptions
 
 TGV_RATIO = 2.0  # the second-order weight over the first-order one
 
 
+@uncompiled
 def denoise(
     image: Array,
     weight: Weight | None = None,
@@ -74,6 +76,7 @@ def denoise(
     return noisy.reconstruction(result, x, weight=weight)
 
 
+@uncompiled
 def inpaint(
     image: Array,
     mask: Array | None = None,

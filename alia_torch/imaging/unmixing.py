@@ -12,6 +12,7 @@ from alia_torch._internal.precision import full_precision
 from alia_torch.imaging import inputs, missing
 from alia_torch.imaging.inputs import Array
 from alia_torch.imaging.reconstruction import Reconstruction
+from alia_torch.solver.modes import uncompiled
 from alia_torch.solver.options import SolverOptions
 
 EPS = 1e-3  # the smallest abundance, or singular value, that the weights tell from zero
@@ -21,6 +22,7 @@ HUGE = 1e30  # beyond it lie only marks of missing data, such as the −1.23e34 
 BAD_BAND = 0.1  # a band that is missing in a larger share of the pixels is left out, and not those pixels
 
 
+@uncompiled
 def unmix(
     image: Array,
     spectra: Array,
