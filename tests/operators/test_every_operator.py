@@ -161,6 +161,14 @@ def test_a_changed_parameter_takes_effect(name):
     assert_close((K.prepare()[0](x), K.H(y)), (other(x), other.H(y)))
 
 
+@every_operator
+def test_deterministic_mode(name, deterministic):
+    K = OPERATORS[name]((3, 4), lambda *shape: random()(*shape).requires_grad_("radon" != name != "fan"))
+    x = random()(*K.in_shape).requires_grad_()
+    (K.H(K(x)) * x.detach().conj()).real.sum().backward()
+    assert_close(x.grad, K.H(K(x)).real)
+
+
 def run_both_ways(K, device):
     x = torch.empty(2, *K.in_shape, device=device)
     for matvec, rmatvec in [(K.matvec, K.rmatvec), K.prepare()]:

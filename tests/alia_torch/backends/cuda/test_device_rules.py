@@ -1,10 +1,11 @@
-"""What CUDA asks that the CPU does not, shown with the meta device as the other one."""
+"""What CUDA asks that the CPU does not, shown with the meta device and with torch's list of refusals."""
 
+import pytest
 import torch
 
 import alia_torch as alia
+from alia_torch import imaging, prox
 from alia_torch import operators as ops
-from alia_torch import prox
 
 
 def test_a_scalar_on_the_cpu_follows_the_problem_and_keeps_its_gradient():
@@ -29,3 +30,27 @@ def test_the_differentiated_step_rule_ignores_the_default_device():
     expected = gradient()
     with torch.device("meta"):
         assert torch.equal(gradient(), expected)
+
+
+def with_a_gap(image):
+    return image.masked_fill(torch.eye(*image.shape[-2:], dtype=torch.bool), torch.nan)
+
+
+RECIPES = {
+    "denoise": lambda y, **options: imaging.denoise(with_a_gap(y), **options).image,
+    "impulses": lambda y, **options: imaging.denoise(y, noise="impulse", regularizer="tgv", **options).image,
+    "counts": lambda y, **options: imaging.denoise(y, noise="poisson", volume=True, **options).image,
+    "inpaint": lambda y, **options: imaging.inpaint(with_a_gap(y), **options).image,
+    "deblur": lambda y, **options: imaging.deblur(y, torch.ones(3, 3), **options).image,
+    "unmix": lambda y, **options: imaging.unmix(y, torch.rand(3, 2), **options).image,
+    "depth": lambda y, **options: imaging.estimate_depth(y, y.roll(-1, -1), 3, **options).image,
+}
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("name", RECIPES)
+def test_a_recipe_and_its_gradient_run_in_deterministic_mode(name, deterministic):
+    image = torch.rand(3, 6, 9, requires_grad=name != "depth")
+    total = RECIPES[name](image, tol=0.3, max_iter=10, backend="eager").nan_to_num(0, torch.inf).sum()
+    assert 0 < total < torch.inf
+    assert name == "depth" or torch.autograd.grad(total, image)[0].isfinite().all()
