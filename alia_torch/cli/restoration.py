@@ -35,11 +35,8 @@ class Restoration(Job):
         super().__init__(args, shard)
         self.source = self.template = read_picture(args.image, args.axes)
         self.bits, alpha = args.bits, self.source.alpha
-        if (
-            self.source.metadata.format == "tiff"
-            and alpha is not None
-            and ((alpha != 0) & (alpha != 1)).any()
-        ):
+        shaded = alpha is not None and ((alpha != 0) & (alpha != 1)).any()
+        if shaded and self.source.metadata.format == "tiff":
             self.assumptions.append(
                 f"{args.image} calls its last plane alpha, so that is not processed; "
                 f"--axes {self.source.with_alpha_as_channel().array_axes} takes it as a channel"
@@ -51,7 +48,8 @@ class Restoration(Job):
             )
 
     def check(self) -> None:
-        if check_format(self.output, self.template, self.bits)[1] and self.source.white is None:
+        dtype, white = check_format(self.output, self.template, self.bits)
+        if white and self.source.white is None:
             # Noise may cross the range a little; an image in other units would be wiped out.
             values = np.asarray(self.source.samples)[~self.source.missing()]
             if np.count_nonzero((values < -0.25) | (values > 1.25)) > values.size / 4:
@@ -59,12 +57,8 @@ class Restoration(Job):
                     f"cannot write {self.output}: it holds [0, 1], but {self.args.image} runs from "
                     f"{values.min():g} to {values.max():g}; use .npy, .pfm or a float .tif"
                 )
-        dtype, _ = check_format(self.output, self.template, self.bits)
-        if (
-            dtype.kind != "f"
-            and self.args.command != "inpaint"
-            and not np.isfinite(self.source.samples).all()
-        ):
+        fills = self.args.command == "inpaint"
+        if dtype.kind != "f" and not fills and not np.isfinite(self.source.samples).all():
             raise ValueError(
                 f"cannot write {self.output}: {self.args.image} has NaN, which integers do not hold; "
                 "use .npy or a float .tif, or fill it with alia inpaint first"

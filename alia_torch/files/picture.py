@@ -11,7 +11,7 @@ from alia_torch.files.metadata import Metadata
 
 AXES = "CTDHW"  # channels, time, depth, rows and columns
 MOST_CHANNELS = 4  # a longer axis of an array is not taken for colour
-HUGE = 1e30  # beyond it lie only the markers of missing data
+HUGE = 1e30  # beyond it lie only marks of missing data, such as the −1.23e34 of USGS
 _USUAL_AXES = ("HW", "HWC", "CHW", "DHW", "HWD", "THW", "DHWC", "CDHW", "DCHW", "TDHW", "TCHW", "TDCHW")
 
 

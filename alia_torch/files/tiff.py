@@ -35,6 +35,12 @@ class Header:
     series: list[dict[str, Any] | None]
     options: dict[str, Any]
 
+    def suits(self, dtype: np.dtype, name: str) -> bool:
+        """Whether a file of this number type and name can be written so."""
+        if ".ome." in name.lower():
+            return self.kind == "ome"
+        return self.kind != "imagej" or dtype.name in _IMAGEJ_TYPES
+
 
 def read(path: Path) -> Contents:
     with tifffile.TiffFile(path) as file:
@@ -63,11 +69,9 @@ def read(path: Path) -> Contents:
 def write(file: BinaryIO, picture: Picture, has_alpha: bool, name: str) -> None:
     """With alpha as the last channel."""
     metadata, header = picture.metadata, picture.metadata.header_in("tiff")
-    if header is None or (header.kind == "imagej" and picture.samples.dtype.name not in _IMAGEJ_TYPES):
-        header, picture = (
-            _new_header(picture, has_alpha, ".ome." in name.lower()),
-            replace(picture, axes=None),
-        )
+    if header is None:
+        header = _new_header(picture, has_alpha, ".ome." in name.lower())
+        picture = replace(picture, axes=None)
     array = np.asarray(picture.array()).transpose(header.order).reshape(header.shape)
     options, series = dict(header.options), header.series
     if array.dtype != header.dtype:

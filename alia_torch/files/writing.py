@@ -155,7 +155,11 @@ def write_like(path: Path, image: Tensor, source: Picture, bits: int | None = No
             f"{path} is rounded from {_bits(source)} to {8 * dtype.itemsize} bits; "
             ".tif and .npy keep them all"
         )
-    if lost := _lost(source, format):
+    lost = _lost(source, format)
+    if same and format.name == "tiff" and metadata.header and not metadata.header.suits(dtype, path.name):
+        lost += [*metadata.extras, *["mask"] * np.ma.is_masked(source.samples)]
+        metadata = replace(metadata, header=None)
+    if lost:
         losses.append(
             f"{path} has no {', '.join(lost)}; the input's own format keeps {'them' if lost[1:] else 'it'}"
         )

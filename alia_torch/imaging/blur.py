@@ -1,12 +1,14 @@
 """What a kernel and a blurred image show of the blur."""
 
+import itertools
 import math
 from collections.abc import Iterator
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from alia_torch.imaging.noise import noise_level, value_range
+from alia_torch.imaging.noise import MOST_STEP, noise_level, value_range
 
 # In units of an image's range: the usual step between neighbours in a sharp scene, and the least noise.
 SCENE_STEP, LEAST_NOISE = 0.1, 1e-3
@@ -34,7 +36,10 @@ def doubts(kernel: Tensor) -> Iterator[str]:
         float(kernel.flatten().sort().values[int(share * kernel.numel())]) for share in (0.05, 0.25)
     )
     flat = kernel.numel() >= 25 and low > 0.75 * floor and peak - floor > 5 * (floor - low)
-    if flat and (share := floor / float(kernel.mean())) > 0.1:
+    mean = float(kernel.mean())
+    if not flat and peak > 5 * mean:  # an uneven background, which shows by its weight alone
+        flat, floor = low > mean / 3, low
+    if flat and mean > 0 and (share := floor / mean) > 0.1:
         yield (
             f"{share:.0%} of the kernel is a flat background of {100 * floor / peak:.2g}% of its peak, as a "
             "camera's offset gives; subtract that background from the kernel"
@@ -46,6 +51,27 @@ def _moments(mass: Tensor) -> tuple[Tensor, Tensor]:
     places = torch.stack(torch.meshgrid([torch.arange(n) - n // 2 for n in mass.shape], indexing="ij"))
     weighted = (places * mass / mass.sum()).flatten(1)
     return weighted.sum(1), (weighted * places.flatten(1)).sum()
+
+
+def hot_pixels(image: Tensor, kernel: Tensor, axes: int) -> Tensor:
+    """Where a pixel stands much further above all its neighbours than the image of a point would.
+
+    No scene explains such a pixel, and a solve that tries to rings all around it.
+    """
+    channels, pixels = image.unsqueeze(-axes - 1), (..., *[None] * axes)
+    steepest = torch.where(kernel > kernel.max() / 10, kernel / _neighbours(kernel).clamp(min=0), 0).max()
+    above = image - image.nan_to_num(math.inf).flatten(-axes).amin(-1)[pixels]
+    least = (MOST_STEP * noise_level(channels, axes)).maximum(value_range(channels, axes) / 4)[pixels]
+    return above > 1.5 * steepest.clamp(min=1) * _neighbours(above) + least
+
+
+def _neighbours(image: Tensor) -> Tensor:
+    """The greatest of the eight pixels around each. NaN if one is missing, since it may be the brightest."""
+    padded, (height, width) = pad(image, (1, 1, 1, 1), value=-math.inf), image.shape[-2:]
+    greatest = torch.full_like(image, -math.inf)
+    for row, column in set(itertools.product(range(3), repeat=2)) - {(1, 1)}:
+        greatest = greatest.maximum(padded[..., row : row + height, column : column + width])
+    return greatest
 
 
 def wraps(image: Tensor, kernel: Tensor, axes: int) -> bool:

@@ -11,7 +11,7 @@ from alia_torch import operators as ops
 from alia_torch._internal.caller import warn
 from alia_torch._internal.shard import Shard
 from alia_torch.imaging import inputs
-from alia_torch.imaging.blur import doubts, wraps
+from alia_torch.imaging.blur import doubts, hot_pixels, wraps
 from alia_torch.imaging.inputs import Array, Weight
 from alia_torch.imaging.noise import deblurring_weight
 from alia_torch.imaging.observation import Observation
@@ -44,7 +44,7 @@ def deblur(
         kernel: (h, w), or (d, h, w) for a volume, after an axis C if each channel has its own. It is used as
             given, with its centre at index size // 2.
         weight: a number, a map (H, W), or one for each image, (N, 1, 1, 1). Default: estimated from the
-            noise and the range of each image.
+            noise and the range of each image. Hot pixels are then left out of the fit, with a warning.
         boundary: what the blur saw beyond the edge: "circular", "reflect", "replicate", "zero", or "valid"
             for an unknown scene, which x then includes. Default: "auto", which is "valid" if the image shows
             that the blur does not wrap, and else "circular". The result's `boundary` says which.
@@ -73,6 +73,13 @@ def deblur(
     kernel = _as_kernel(kernel, blurred)
     offset = _as_background(background, blurred)
     if weight is None:
+        hot = hot_pixels(blurred.values.detach(), kernel.detach(), axes)
+        if count := int(hot.sum()):
+            blurred.distrust(hot)
+            warn(
+                f"ALiA: {count} pixel(s) are sharper than the kernel allows, and are left out as hot pixels; "
+                "to fit them too, give a weight"
+            )
         blurred.equalise()
         weight = deblurring_weight(blurred.values.detach(), kernel.detach(), noise, axes)
     local = weight = inputs.as_weight(weight, blurred.values, axes)

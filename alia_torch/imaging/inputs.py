@@ -114,9 +114,13 @@ def require_count(number: int, name: str) -> None:
         raise ValueError(f"{name} must be at least 1, but is {number}")
 
 
-def require_finite(tensor: Tensor, name: str, fix: str = "replace them first") -> Tensor:
+def is_finite(tensor: Tensor) -> bool:
     # The extremes carry any NaN or infinity, and need no temporary of the tensor's size.
-    if not torch.stack(torch.aminmax(tensor.detach())).isfinite().all():
+    return bool(torch.stack(torch.aminmax(tensor.detach())).isfinite().all())
+
+
+def require_finite(tensor: Tensor, name: str, fix: str = "replace them first") -> Tensor:
+    if not is_finite(tensor):
         raise ValueError(f"{name} has NaN or infinite entries; {fix}")
     return tensor
 

@@ -6,7 +6,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d, interpolate
 
 from alia_torch._internal.shard import Shard
-from alia_torch.imaging.inputs import Array
+from alia_torch.imaging.inputs import Array, is_finite
 
 
 def marked(values: Tensor, given: Array) -> Tensor:
@@ -14,12 +14,12 @@ def marked(values: Tensor, given: Array) -> Tensor:
     if isinstance(given, np.ma.MaskedArray):
         hidden = torch.from_numpy(np.ma.getmaskarray(given).copy())
         values = values.masked_fill(hidden.view(values.shape), torch.nan)
-    return values if _is_finite(values) else values.masked_fill(values.isinf(), torch.nan)
+    return values if is_finite(values) else values.masked_fill(values.isinf(), torch.nan)
 
 
 def known_in(values: Tensor, name: str, shard: Shard) -> Tensor | None:
     """Where `values` are not missing, or None if they are whole on all ranks."""
-    if all(shard.gather(_is_finite(values))):
+    if all(shard.gather(is_finite(values))):
         return None
     known = values.isfinite()
     if not any(shard.gather(bool(known.any()))):
@@ -37,8 +37,3 @@ def rough_fill(values: Tensor, known: Tensor) -> Tensor:
     )
     coarse = rough_fill(total / count, count > 0)
     return torch.where(known, values, interpolate(coarse, size, mode="bilinear").reshape(values.shape))
-
-
-def _is_finite(values: Tensor) -> bool:
-    # The extremes carry any NaN or infinity, and need no temporary of the tensor's size.
-    return bool(torch.stack(torch.aminmax(values.detach())).isfinite().all())

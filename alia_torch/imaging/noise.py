@@ -16,6 +16,7 @@ LIKE_GAINS = 2  # channels whose noise differs by less share one unit
 OUTLIERS = 0.005  # the share at each end that lies outside an image's range
 ENOUGH = 5000  # samples for a median that is good to about 2 %
 MOST_SAMPLES = 2**16  # of one image, for its range
+JPEG_BLOCK = 8
 
 
 def of_all_rows(estimate: Callable[[Tensor], Tensor], image: Tensor, shard: Shard) -> Tensor:
@@ -53,8 +54,8 @@ def denoising_weight(image: Tensor, noise: str, axes: int, robust: bool = True) 
 def deblurring_weight(image: Tensor, kernel: Tensor, noise: str, axes: int) -> Tensor:
     """As `denoising_weight`, for an image that `kernel`, (channels, *space), has blurred."""
     span = value_range(image, axes)
-    # No kernel is exact, and compression hides noise from the estimate.
-    level = noise_level(image, axes).maximum(span / 300)
+    level = noise_level(image, axes).maximum(span / 300)  # no kernel is exact
+    level = _compression_error(image, axes).clamp(level, 6 * level)
     weight = kernel.flatten(1).abs().sum(1).mean() * level * (level / torch.where(span > 0, span, 1)).sqrt()
     return _for_model(weight, image, noise, axes)
 
@@ -115,6 +116,23 @@ def _detail(image: Tensor, dims: list[int], axes: int) -> Tensor:
     for dim in dims:
         image = image.diff(n=2, dim=dim) / math.sqrt(6)
     return image.abs_().flatten(-axes - 1)
+
+
+def _compression_error(image: Tensor, axes: int) -> Tensor:
+    """The error that JPEG's blocks show, or about 0. JPEG drops the finest detail, which hides it there.
+
+    Every eighth line is a seam, where third differences exceed those elsewhere by about twice the error.
+    """
+    if min(image.shape[-2:]) < 4 * JPEG_BLOCK:
+        return image.new_zeros(image.shape[: -axes - 1])
+    errors = []
+    for lines in (image, image.mT):
+        steps = lines.diff(n=3).abs_()
+        steps = steps[..., : steps.shape[-1] // JPEG_BLOCK * JPEG_BLOCK].flatten(-axes - 1)
+        steps = steps.minimum(4 * steps.nanmean(-1, keepdim=True))  # an edge of the scene is no seam
+        phases = steps.unflatten(-1, (-1, JPEG_BLOCK)).nanmean(-2).square().sort().values
+        errors.append((phases[..., -1] - phases[..., JPEG_BLOCK // 2 - 1]).sqrt() / 2)
+    return torch.minimum(*errors).nan_to_num(0)
 
 
 def _noise_share(image: Tensor, level: Tensor, axes: int, robust: bool) -> Tensor:

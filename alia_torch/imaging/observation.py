@@ -29,10 +29,15 @@ class Observation:
                 raise ValueError(
                     'noise="poisson" needs counts, but image has negative entries; clamp them to 0'
                 )
-        self.known = missing.known_in(self.values, "image", shard)
+        self.known = self.given = missing.known_in(self.values, "image", shard)
         self.shape, self.noise, self.axes, self.shard = image.shape, noise, axes, shard
         self.item_shape = self.values.shape[-axes - 1 :]
         self.gains: Tensor | None = None
+
+    def distrust(self, pixels: Tensor) -> None:
+        """Leave these out of the data. Unlike those that were not `given`, the picture has values there."""
+        self.values = self.values.masked_fill(pixels, torch.nan)
+        self.known = self.values.isfinite()
 
     def equalise(self) -> None:
         """Give channels of unequal noise each its own unit, so that one weight suits them all."""
@@ -57,5 +62,5 @@ class Observation:
     def reconstruction(self, result: Result, x: Tensor, **choices: Any) -> Reconstruction:
         """An image given without a channel axis comes back without one."""
         x = x if self.gains is None else x * self.gains
-        x = x if self.known is None else torch.where(self.known, x, torch.nan)
+        x = x if self.given is None else torch.where(self.given, x, torch.nan)
         return Reconstruction.of(result, image=x.reshape(self.shape), gains=self.gains, **choices)

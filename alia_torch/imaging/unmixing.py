@@ -9,6 +9,7 @@ from torch.nn.functional import pad
 from alia_torch import ALiA, Problem, Result, prox
 from alia_torch import operators as ops
 from alia_torch._internal.precision import full_precision
+from alia_torch.files.picture import HUGE
 from alia_torch.imaging import inputs, missing
 from alia_torch.imaging.inputs import Array
 from alia_torch.imaging.reconstruction import Reconstruction
@@ -18,7 +19,6 @@ from alia_torch.solver.options import SolverOptions
 EPS = 1e-3  # the smallest abundance, or singular value, that the weights tell from zero
 # Also for doubles: MATLAB saves scenes so, and two more digits would take several times as long.
 DEFAULT_TOL = 1e-4
-HUGE = 1e30  # beyond it lie only marks of missing data, such as the −1.23e34 of USGS
 BAD_BAND = 0.1  # a band that is missing in a larger share of the pixels is left out, and not those pixels
 
 

@@ -74,6 +74,18 @@ def test_time_is_a_batch_and_depth_is_space(alia, axes):
     np.testing.assert_allclose(tifffile.imread("out.tif"), expected, atol=2e-3)
 
 
+def test_an_imagej_file_becomes_ome_under_that_name(alia, random):
+    stored, metadata = (
+        random.integers(0, 256, (5, 8, 9), np.uint8),
+        {"axes": "ZYX", "unit": "um", "spacing": 2},
+    )
+    tifffile.imwrite("in.tif", stored, imagej=True, colormap=RED, metadata=metadata)
+    assert "display table" in alia("denoise in.tif --weight 0 -o out.ome.tif").err
+    with tifffile.TiffFile("out.ome.tif") as file:
+        np.testing.assert_array_equal(file.asarray(), stored, strict=True)
+        assert file.series[0].axes == "ZYX" and 'PhysicalSizeZ="2.0"' in file.ome_metadata
+
+
 def test_a_photograph_keeps_its_profile_and_dpi_or_says_so(alia):
     profile = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
     Image.new("RGB", (9, 8), "teal").save("in.jpg", dpi=(300, 300), icc_profile=profile)
@@ -201,6 +213,31 @@ def test_deblur_tells_whether_the_blur_wraps(alia, random, wraps):
         np.testing.assert_array_equal(np.load("out.npy"), np.load("same.npy"))
 
 
+def test_deblur_does_not_sharpen_the_blocks_of_a_jpeg(alia, random):
+    clean, kernel = skimage.data.moon()[60:140, 200:280] / 255, np.eye(7) / 7
+    blurred = ndimage.convolve(clean, kernel, mode="wrap") + random.normal(0, 0.005, clean.shape)
+    Image.fromarray(np.rint(255 * blurred).astype(np.uint8)).save("in.jpg", quality=85)
+    np.save("psf.npy", kernel)
+    alia("deblur in.jpg --kernel psf.npy -o out.npy --tol 1e-3")
+    with Image.open("in.jpg") as given:
+        assert psnr(np.load("out.npy"), clean) > psnr(np.asarray(given) / 255, clean) + 0.5
+
+
+def test_deblur_leaves_out_hot_pixels_but_not_stars(alia, random):
+    clean = SCENE[:48, :48].copy()
+    clean[30, 30] = 10
+    blurred = ndimage.convolve(clean, BELL, mode="wrap") + random.normal(0, 0.005, clean.shape)
+    np.save("psf.npy", BELL)
+    scores = []
+    for name in ("sound", "hot"):
+        np.save("in.npy", np.float32(blurred))
+        done = alia("deblur in.npy --kernel psf.npy --max-iter 60 -o out.npy")
+        assert ("2 pixel(s) are sharper" in done.err) == (name == "hot")
+        scores.append(psnr(np.load("out.npy")[:20], clean[:20]))
+        blurred[[5, 40], [20, 9]] = 4, 60
+    assert scores[1] == pytest.approx(scores[0], abs=0.5)
+
+
 def test_10_bits_in_a_16_bit_file_are_deblurred_as_well(alia, random):
     blurred = ndimage.convolve(SCENE[:48, :48], BELL, mode="wrap") + random.normal(0, 0.005, (48, 48))
     np.save("psf.npy", BELL)
@@ -218,6 +255,7 @@ def test_10_bits_in_a_16_bit_file_are_deblurred_as_well(alia, random):
         (np.fft.ifftshift(BELL), "fftshift"),
         (np.pad(BELL[4:, 4:], (0, 4)), "centre"),
         (BELL + 0.004, "subtract"),
+        (np.pad(BELL, 3) + np.r_[0.003, 0.003, [0.005] * 17], "subtract"),
     ],
 )
 def test_a_doubtful_kernel_is_named_with_its_fix(alia, kernel, fix):
