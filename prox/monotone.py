@@ -13,7 +13,16 @@ from .isotonic import isotonic
 class Monotone(Function):
     """The constraint lower ≤ x₁ ≤ … ≤ xₙ ≤ upper along `dim`, or the reverse order if `decreasing`.
 
-    The bounds may vary along every axis but `dim`.
+    Args:
+        dim: The axis that is ordered; the last by default.
+        decreasing: Whether the entries fall; False by default.
+        lower, upper: Numbers, or tensors that broadcast against x with size 1 along `dim`; none by default.
+
+    Example:
+        >>> import torch
+        >>> from alia_torch import prox
+        >>> prox.Monotone().prox(torch.tensor([1.0, 4.0, 2.0]), 1.0)
+        tensor([1., 3., 3.])
     """
 
     indicator = real_only = True
