@@ -16,6 +16,9 @@ from ..operators.matrix import SparseMatrix, multiply
 from .arguments import Value, check_finite, check_nonnegative, group_axes
 from .arithmetic import add_product, indicator_value, squared_modulus
 from .base import Function, Prox
+from .quadratic import Linear
+from .rules import Sum
+from .svd import truncated_svd
 
 # An SVD of this size takes about as long as some hundreds of iterations.
 _MOST_CHEAP_RANK, _MOST_CHEAP_ENTRIES = 1024, 2**24
@@ -30,6 +33,29 @@ def has_cheap_prox(operator: LinearOperator, weight: Value) -> bool:
         matrix = parts[0].matrix
         return min(matrix.shape[-2:]) <= _MOST_CHEAP_RANK and matrix.numel() <= _MOST_CHEAP_ENTRIES
     return True
+
+
+def dense_fit(h: Function | None) -> "LeastSquares | AffineSet | None":
+    """The least squares or affine set of a dense matrix that h is, apart from a linear term."""
+    core = h.core if type(h) is Sum and h.quadratic is None else h
+    if type(core) is not LeastSquares and type(core) is not AffineSet:
+        return None
+    parts = _factors(core.operator)[1]
+    return core if parts and type(parts[0]) is Matrix and parts[0].columns is None else None
+
+
+def with_scaled_columns(h: Function, S: Tensor) -> Function:
+    """x ↦ h(S·x) for a `dense_fit`, whose own prox takes no step for each entry."""
+    fit = dense_fit(h)
+    assert fit is not None
+    scale, (part,) = _factors(fit.operator)
+    matrix = part.matrix * scale * S.unsqueeze(-2)
+    core = (
+        AffineSet(matrix, fit.target)
+        if isinstance(fit, AffineSet)
+        else LeastSquares(matrix, fit.target, fit.weight)
+    )
+    return core + Linear(h.linear.coefficients * S) if isinstance(h, Sum) and h.linear is not None else core
 
 
 def _factors(operator: LinearOperator) -> tuple[Tensor | complex, list[LinearOperator]]:
@@ -117,7 +143,19 @@ class LeastSquares(_Fit):
 
     K is a dense matrix, Identity, Diagonal, a circular Convolution, FFT, Diagonal @ FFT, or a multiple
     of one. `weight` is a scalar or one per item; except with a matrix or a convolution it may also be
-    one per entry of the target.
+    one per entry of the target. A matrix may have any rank, and its rows and columns any units.
+
+    Args:
+        operator: K, or a dense matrix of shape (…, m, n).
+        target: of shape (…, *K.out_shape).
+        weight: not negative; 1 by default.
+
+    Example:
+        >>> import torch
+        >>> from alia_torch import prox
+        >>> h = prox.LeastSquares(torch.tensor([[1.0, 1.0]]), torch.tensor([3.0]))
+        >>> h.prox(torch.zeros(2), 1.0).round(decimals=3)
+        tensor([1., 1.])
     """
 
     weight: Value
@@ -164,6 +202,17 @@ class AffineSet(_Fit):
     """The indicator of {x : Mx = target}, for a dense matrix M whose rows may be redundant.
 
     If no x satisfies the equations, the set is that of their least-squares solutions.
+
+    Args:
+        matrix: M, of shape (…, m, n).
+        target: of shape (…, m).
+
+    Example:
+        >>> import torch
+        >>> from alia_torch import prox
+        >>> h = prox.AffineSet(torch.tensor([[1.0, 1.0]]), torch.tensor([3.0]))
+        >>> h.prox(torch.zeros(2), 1.0).round(decimals=3)
+        tensor([1.5000, 1.5000])
     """
 
     indicator = True
@@ -263,11 +312,8 @@ def _dense_prox(
     target = target if dtype.is_complex else target.real
     times: Callable[[Tensor, Tensor], Tensor] = partial(multiply, columns=columns)
     m, n = matrix.shape[-2:]
-    left, values, right = torch.linalg.svd(matrix.detach(), full_matrices=False)
-    # A singular value at the level of rounding is zero: a long step would divide by it.
-    kept = values > 2 * math.sqrt(min(m, n)) * torch.finfo(dtype).eps * values[..., :1]
-    left, back = left * kept.unsqueeze(-2), right.mH
-    values = (values * kept).unsqueeze(-1) if columns else values * kept
+    left, values, right = truncated_svd(matrix.detach())
+    values, back = values.unsqueeze(-1) if columns else values, right.mH
     curvature = values.square() * (1.0 if weight is None else weight)
     gain = values * (1.0 if weight is None else weight)
 

@@ -69,6 +69,11 @@ class Backend(ABC):
         """Sums (items, columns) on the host. Scalars that lag come with them, so a GPU is awaited once."""
         return sums.detach().cpu().numpy().astype(np.float64)
 
+    def retarget(self, mean: Blocks) -> None:
+        """Take up another mean, for the next restart to go to. The problem's tensors may have changed too."""
+        for own, given in zip(self.snapshot().mean or (), mean, strict=True):
+            own.copy_(given)
+
     @abstractmethod
     def snapshot(self) -> Snapshot:
         """The vectors, which the next call to another method may overwrite."""

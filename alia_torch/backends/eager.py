@@ -103,12 +103,20 @@ class Eager(Backend):
         both = self.read(model.total(torch.stack(sums, 1).detach()))
         return both[:, 0::2], both[:, 1::2]
 
+    def retarget(self, mean: Blocks) -> None:
+        self.mean = mean
+
     def snapshot(self) -> Snapshot:
         now = self.iterate
         return Snapshot(now.primal, now.dual, now.direction, now.KHu, self.mean)
 
     def _adjoint(self, rows: Blocks) -> Blocks:
-        return [self.model.adjoint(rows, j) for j in range(self.model.explicit)]
+        model = self.model
+        return (
+            [model.adjoint(rows, j) for j in range(model.explicit)]
+            if model.form.slack
+            else model.adjoints(rows)
+        )
 
     def _with_columns(self, work: Callable[[Columns], None]) -> None:
         """Lend `work` the scalars where the vectors are, so that it needs no read-back, and fetch them."""

@@ -240,7 +240,7 @@ class Vector(Eager):
                 residual[i].data_ptr(), direction[i].data_ptr(),
             )  # fmt: skip
 
-        KHd_new = [_laid_out(model.adjoint(direction, j)) for j in range(explicit)]
+        KHd_new = [_laid_out(v) for v in self._adjoint(direction)]
         KHd_all = KHd_new + direction
         for j in range(blocks):
             launch(

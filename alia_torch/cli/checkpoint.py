@@ -154,7 +154,10 @@ def _with_vectors(make: Callable[..., Tensor], *parts: Result) -> Result:
         return None if values[0] is None else make(*values)
 
     point = {name: combine(*(getattr(part, name) for part in parts)) for name in "xyu"}
-    rest = {name: combine(*(getattr(p.state, name) for p in parts)) for name in ("direction", "KHu", "mean")}
+    rest = {
+        name: combine(*(getattr(p.state, name) for p in parts))
+        for name in ("direction", "KHu", "mean", "mark")
+    }
     return replace(parts[0], **point, duals=None, state=replace(parts[0].state, **rest))
 
 

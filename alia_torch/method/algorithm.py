@@ -67,7 +67,7 @@ def evaluate(
         * model.broadcast(columns[HEADER + model.blocks + i], model.blocks + i)
         for i, r in enumerate(residual)
     ]
-    KHd_all = [model.adjoint(direction, j) for j in range(model.blocks)]
+    KHd_all = model.adjoints(direction)
     zero = primal[0].new_zeros(model.items, dtype=model.real)
     products = []
     for j, (KHd, g) in enumerate(zip(KHd_all, grad, strict=True)):

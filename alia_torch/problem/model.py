@@ -57,13 +57,17 @@ class Model:
     In a sharded solve the blocks are this rank's rows, and every number on the host is that of the whole.
     """
 
+    units: Array | None = None
+    """Weights for the blocks and rows that give the operators gain 1, if they are known without a probe."""
+
     def __init__(
         self,
         form: Form,
         prepare: Callable[[Function], Prox] = lambda h: h.prepare(),
         shard: Shard | None = None,
     ) -> None:
-        self.form, self.shard = form, shard or Shard()
+        self.form, self.shard, self._prepare = form, shard or Shard(), prepare
+        self.constants = form.c
         self.proxes = [None if h is None else prepare(h) for h in form.functions]
         self.maps = {
             (i, j): operator.prepare()
@@ -83,6 +87,12 @@ class Model:
             [(i, m[1]) for (i, j), m in self.maps.items() if j == block] for block in range(self.explicit)
         ]
         self.settle((), [], torch.device("cpu"))
+
+    def like(self, form: Form, dtypes: list[torch.dtype] | None = None) -> "Model":
+        """A model of another form of this problem."""
+        model = Model(form, self._prepare, self.shard)
+        model.settle(self.batch, dtypes or self.dtypes, self.device)
+        return model
 
     def settle(self, batch: Shape, dtypes: list[torch.dtype], device: torch.device) -> None:
         """Fix the batch shape, the dtype of each block of z and then of each row, and the device."""
@@ -128,6 +138,25 @@ class Model:
         for row, rmatvec in self._by_block[block]:
             total = rmatvec(u[row]) if total is None else total + rmatvec(u[row])
         return self.zeros(block) if total is None else self.conform(total, block)
+
+    def adjoints(self, u: Sequence[Tensor]) -> Blocks:
+        """Kᴴu."""
+        return [self.adjoint(u, j) for j in range(self.blocks)]
+
+    def flat(self, blocks: Sequence[Tensor]) -> Tensor:
+        """The blocks side by side, (items, entries)."""
+        parts = [block.reshape(self.items, -1) for block in blocks]
+        return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
+
+    def blocks_of(self, flat: Tensor, first: int = 0) -> Blocks:
+        """The blocks from `first` on that `flat` holds. A real block takes the real part."""
+        flat, blocks, start = flat.reshape(self.items, -1), [], 0
+        while start < flat.shape[1]:
+            shape, dtype = self.shapes[first + len(blocks)], self.dtypes[first + len(blocks)]
+            part = flat.narrow(1, start, math.prod(shape) // self.items)
+            blocks.append((part if dtype.is_complex else part.real).reshape(shape))
+            start += part.shape[1]
+        return blocks
 
     def prox(self, v: Tensor, step: Tensor | float, block: int) -> Tensor:
         prox = self.proxes[block]

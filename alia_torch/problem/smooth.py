@@ -12,6 +12,8 @@ from alia_torch.operators.autodiff import record
 class Smooth(nn.Module):
     """A smooth term with a hand-written gradient, which saves autograd's overhead.
 
+    A solve checks at its start that the two agree, and then calls `gradient` alone.
+
     Args:
         value: maps x, (*batch, *shape), to the term's value: one for each item, or their sum.
         gradient: maps x to a tensor of its shape, which must be NaN outside the term's domain. For several

@@ -210,7 +210,7 @@ class _Spanning(LinearOperator):
 
     def __init__(self, operator: LinearOperator, shape: Shape) -> None:
         super().__init__(shape, shape[: len(shape) - len(operator.in_shape)] + operator.out_shape)
-        self.operator = operator
+        self.operator, self.unitary = operator, operator.unitary
 
     def matvec(self, x: Tensor) -> Tensor:
         return self.operator.matvec(x)

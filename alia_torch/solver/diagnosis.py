@@ -1,38 +1,50 @@
-"""Tests for a problem with no solution. Each looks far along the way in which the iterates drift."""
+"""Certificates that a problem has no solution. The iterates' drift suggests one, which is then checked."""
 
 import numpy as np
 import torch
 
 from alia_torch.backends.base import Snapshot
-from alia_torch.method.rule import Rule
 from alia_torch.problem.model import Array, Blocks, Model
+from alia_torch.solver.auto.curvature import slope
+from alia_torch.solver.auto.probe import extent
+from alia_torch.solver.auto.scaling import Scaling
+from alia_torch.solver.residuals import stationarity
 from alia_torch.solver.start import extreme_step
 from alia_torch.solver.state import State
-from alia_torch.solver.stopping import stationarity
 
 
-def _horizon(model: Model, state: State) -> tuple[float, Array]:
-    """How many times the problem's size counts as far, and that size."""
-    size = (state.sizes / state.units)[:, : model.blocks].sum(1)
-    return torch.finfo(model.real).eps ** (-1 / 3), np.maximum(np.sqrt(size), state.radius)
+def infeasible(scaling: Scaling, state: State, now: Snapshot) -> Array:
+    """Whether a combination of the rows rules out every point of the domain within a horizon.
 
-
-def infeasible(model: Model, rule: Rule, state: State, now: Snapshot) -> Array:
-    """Whether no point within the horizon meets the constraint."""
-    far, size = _horizon(model, state)
+    The horizon is far against the size of those rows, and so far against their violation that only a
+    combination which cancels to near rounding reaches it.
+    """
+    model, eps = scaling.inner, torch.finfo(scaling.inner.real).eps
+    present = _violation(model, state, model.residual(now.primal))
     # The dual drifts along the least residual, but too unsteadily to rule out more than the neighbourhood.
-    suspects = _excludes(model, state, now.primal, now.dual, size)
+    suspects = _excludes(model, state, now.primal, now.dual, np.sqrt(present))
     if not suspects.any():
         return suspects
-    z = _least_violating(model, state, now.primal, 20 + 2 * int(state.checks.max()))
-    least, present = model.residual(z), model.residual(now.primal)
+    z = _least_violating(model, state, now.primal)
+    least = model.residual(z)
+    violation = _violation(model, state, least)
     # A residual that those steps nearly removed may be the rounding of consistent equations.
-    suspects &= _violation(model, state, least) > _violation(model, state, present) / 100
-    return suspects & _excludes(model, state, z, _weighted(model, state, least), far * size)
+    suspects &= violation > present / 100
+    size = _size_where(scaling, state, z, least)
+    horizon = np.maximum(eps ** (-1 / 3) * size, min(eps ** (-2 / 3), 1e8) * np.sqrt(violation))
+    return suspects & _excludes(model, state, z, _weighted(model, state, least), horizon)
 
 
-def _violation(model: Model, state: State, residual: Blocks) -> Array:
-    return np.sum([state.units[:, i] * model.square(r) for i, r in enumerate(residual, model.blocks)], 0)
+def _size_where(scaling: Scaling, state: State, z: Blocks, residual: Blocks) -> Array:
+    """The size of Kz and c in the rows that are violated, so that a large entry elsewhere does not count."""
+    model = scaling.scaled
+    rows = scaling.from_inner(z, residual)[1]
+    units = state.units[:, model.blocks :] if scaling.inner is model else np.ones((model.items, model.rows))
+    size = total = np.zeros(model.items)
+    for i, r in enumerate(rows):
+        size = size + units[:, i] ** 2 * model.square(r * model.apply(z, i).abs())
+        total = total + units[:, i] * model.square(r)
+    return np.sqrt(size / total)
 
 
 def _excludes(model: Model, state: State, z: Blocks, v: Blocks, reach: Array) -> Array:
@@ -41,52 +53,93 @@ def _excludes(model: Model, state: State, z: Blocks, v: Blocks, reach: Array) ->
     A feasible z* has ⟨Kᴴv, z − z*⟩ = ⟨v, r⟩. If the projection of z − M·Kᴴv onto the domain gains under half
     of that, then ‖z − z*‖² ≥ M⟨v, r⟩.
     """
-    needed = sum(model.inner(a, b) for a, b in zip(v, model.residual(z), strict=True))
-    KHd_all = [model.adjoint(v, j) for j in range(model.blocks)]
-    there = _descend(model, state, z, KHd_all, np.nan_to_num(reach**2 / needed, posinf=0).clip(0))
-    gained = sum(model.inner(KHd, a - b) for KHd, a, b in zip(KHd_all, z, there, strict=True))
+    needed, KHv = _inner(model, v, model.residual(z)), model.adjoints(v)
+    there = _descend(model, state, z, KHv, np.nan_to_num(reach**2 / needed, posinf=0).clip(0))
+    gained = _inner(model, KHv, [a - b for a, b in zip(z, there, strict=True)])
     return np.logical_and(needed > 0, gained < needed / 2)
 
 
-def _least_violating(model: Model, state: State, z: Blocks, iterations: int) -> Blocks:
+def unbounded(scaling: Scaling, state: State, now: Snapshot) -> Array:
+    """Whether a point is feasible, and the objective still falls at the far end of a feasible ray from it.
+
+    By convexity it then falls all the way there. The end lies beyond every bound and centre of the problem.
+    """
+    model, step, eps = scaling.inner, state.steps, torch.finfo(scaling.inner.real).eps
+    here = stationarity(model, now.primal, now.dual, step)
+    drift = [-w * model.broadcast(step[:, j] / step[:, 0], j) for j, w in enumerate(here)]
+    zeros = [model.zeros(j) for j in range(model.blocks)]
+    size = np.fmax(np.sqrt(extent(model, zeros, state.units)), state.radius)
+    size = np.fmax(size, np.sqrt(_violation(model, state, model.residual(zeros))))
+    distance = np.fmax(eps ** (-3 / 4) * size, 10 * _length(model, state, now.primal))
+    time = np.nan_to_num(distance / _length(model, state, drift), posinf=0)
+    end = _descend(
+        model,
+        state,
+        [z + model.broadcast(time, j) * drift[j] for j, z in enumerate(now.primal)],
+        zeros,
+        0 * time,
+    )
+    suspects = _falls(model, state, end) & (
+        _violation(model, state, model.residual(end)) < (distance / 10) ** 2
+    )
+    if not suspects.any():
+        return suspects
+    end = _least_violating(model, state, end)
+    length = _length(model, state, end)
+    suspects &= _falls(model, state, end) & (length > distance / 10)
+    suspects &= _violation(model, state, model.residual(end)) <= (10 * eps * length) ** 2
+    if not suspects.any():
+        return suspects
+    start = _least_violating(model, state, _descend(model, state, zeros, zeros, 0 * time))
+    rounding = 100 * eps * (_length(model, state, start) + eps * size)
+    return suspects & (_violation(model, state, model.residual(start)) <= rounding**2)
+
+
+def _falls(model: Model, state: State, z: Blocks) -> Array:
+    """Whether the objective falls at z in the direction of z, by more than rounding explains."""
+    fall = steepness = np.zeros(model.items)
+    for j, smooth in enumerate(model.gradient(z)):
+        for part in (slope(model, z[j], j), 0 * z[j] if smooth is None else smooth):
+            if part is None:
+                return np.zeros(model.items, dtype=bool)
+            fall = fall - model.inner(part, z[j])
+            steepness = steepness + model.inner(part.abs(), z[j].abs())
+    return fall > 1e3 * torch.finfo(model.real).eps * steepness
+
+
+def _least_violating(model: Model, state: State, z: Blocks) -> Blocks:
     """Projected gradient steps on ½‖Kz − c‖² over the domain, of Barzilai and Borwein's length."""
     length, residual = np.full(model.items, 0.1), model.residual(z)
-    for _ in range(iterations):
-        v, old, before = _weighted(model, state, residual), z, residual
-        z = _descend(model, state, z, [model.adjoint(v, j) for j in range(model.blocks)], length)
+    for _ in range(20 + 2 * int(state.checks.max()) if model.rows else 0):
+        old, before = z, residual
+        z = _descend(model, state, z, model.adjoints(_weighted(model, state, residual)), length)
         residual = model.residual(z)
-        changes = np.stack([model.square(a - b) for a, b in zip(z + residual, old + before, strict=True)], 1)
-        moved = (changes / state.units)[:, : model.blocks].sum(1)
-        changed = (changes * state.units)[:, model.blocks :].sum(1)
-        length = np.where(changed > 0, moved / changed, 0.1)
+        moved = _length(model, state, [a - b for a, b in zip(z, old, strict=True)]) ** 2
+        if not moved.any():
+            break
+        changed = _violation(model, state, [a - b for a, b in zip(residual, before, strict=True)])
+        length = np.where(changed > 0, np.minimum(moved / changed, 1e4), 0.1)
     return z
+
+
+def _descend(model: Model, state: State, z: Blocks, slopes: Blocks, length: Array) -> Blocks:
+    """The projection of z − length·slopes onto the domain, with each block in its own unit."""
+    steps = (model.broadcast(length * state.units[:, j], j) for j in range(model.blocks))
+    points = (v - step * slope for v, step, slope in zip(z, steps, slopes, strict=True))
+    return [model.prox(v, 1 / extreme_step(model.real), j) for j, v in enumerate(points)]
 
 
 def _weighted(model: Model, state: State, residual: Blocks) -> Blocks:
     return [r * model.broadcast(state.units[:, i], i) for i, r in enumerate(residual, model.blocks)]
 
 
-def _descend(model: Model, state: State, z: Blocks, slopes: Blocks, length: Array) -> Blocks:
-    """The projection of z − length·slopes onto the domain, with each block in its own unit."""
-    return [
-        model.prox(
-            z[j] - model.broadcast(length * state.units[:, j], j) * slope, 1 / extreme_step(model.real), j
-        )
-        for j, slope in enumerate(slopes)
-    ]
+def _violation(model: Model, state: State, residual: Blocks) -> Array:
+    return _inner(model, _weighted(model, state, residual), residual)
 
 
-def unbounded(model: Model, rule: Rule, state: State, now: Snapshot) -> Array:
-    """Whether the way down keeps the constraint, and falls as steeply at the horizon as it does here."""
-    step, blocks = state.steps, range(model.blocks)
-    here = stationarity(model, now.primal, now.dual, step)
-    drift = [-w * model.broadcast(step[:, j] / step[:, 0], j) for j, w in enumerate(here)]
-    fall = -sum(model.inner(w, d) for w, d in zip(here, drift, strict=True))
-    speed = np.sqrt(sum(model.square(drift[j]) / state.units[:, j] for j in blocks))
-    far, size = _horizon(model, state)
-    time = np.nan_to_num(far * size / speed, posinf=0)
-    there = [now.primal[j] + model.broadcast(time, j) * drift[j] for j in blocks]
-    violation = _violation(model, state, model.residual(there))
-    beyond = stationarity(model, there, now.dual, np.maximum(step, step / step[:, :1] * time[:, None] / 10))
-    still = -sum(model.inner(w, d) for w, d in zip(beyond, drift, strict=True))
-    return (time > 0) & (fall > 0) & (still > fall / 2) & (violation < size**2)
+def _length(model: Model, state: State, z: Blocks) -> Array:
+    return np.sqrt(sum(model.square(v) / state.units[:, j] for j, v in enumerate(z)))
+
+
+def _inner(model: Model, a: Blocks, b: Blocks) -> Array:
+    return sum(map(model.inner, a, b), np.zeros(model.items))

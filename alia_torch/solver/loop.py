@@ -9,15 +9,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from alia_torch.backends.base import CHECK_EVERY, Snapshot
+from alia_torch.backends.base import CHECK_EVERY, Backend
 from alia_torch.problem.model import Array, Blocks
 from alia_torch.problem.problem import Problem, Variable
-from alia_torch.solver import diagnosis
+from alia_torch.solver import diagnosis, picture
 from alia_torch.solver.auto import restarts
-from alia_torch.solver.options import Options
+from alia_torch.solver.auto.folding import Point
+from alia_torch.solver.entries import entry_error
+from alia_torch.solver.options import PICTURE_TOL, Options, default_tol
+from alia_torch.solver.residuals import largest_residual
 from alia_torch.solver.result import File, History, Result, Status
 from alia_torch.solver.setup import set_up
-from alia_torch.solver.stopping import Errors, Stopping, fresh_residuals, largest_residual
+from alia_torch.solver.stopping import Errors, Stopping
 
 _REFRESH_EVERY = 50
 # Each failure quarters the step, so this many have shortened it by 10¹⁸.
@@ -31,11 +34,12 @@ class Solve:
         self.began = time.perf_counter()
         self.problem, self.options = problem, options
         with np.errstate(all="ignore"):
-            self.backend, self.state, resumed = set_up(problem, options, x0, init)
-        self.model, self.rule, self.scalars = self.backend.model, self.backend.rule, self.state.scalars
-        free_steps = options.automatic and options.backward != "unrolled"
-        self.stopping = Stopping(self.backend, self.state, free_steps)
-        self.tol = options.tolerance(self.model.real)
+            self.stage = set_up(problem, options, x0, init)
+        self.model, self.state, resumed = self.stage.folding.model, self.stage.state, self.stage.residuals
+        self.rule, self.scalars = self.state.rule, self.state.scalars
+        self.stopping, self.tol = Stopping(self.stage), options.tolerance(self.model.real)
+        # Residuals are as good a reason to stop as a finished picture, under their own tolerance.
+        self._strict = default_tol(self.model.real) if options.stopping == "picture" else self.tol
         self.first = self.iteration
         self.status = np.full(self.model.items, Status.STOPPED, dtype=object)
         self.counts = np.zeros(self.model.items, dtype=np.int64)
@@ -43,13 +47,25 @@ class Solve:
         self.active = np.ones(self.model.items, dtype=bool)
         with np.errstate(all="ignore"):
             if resumed is None and not options.iterations:
-                now = self.backend.snapshot()
                 self.state.sizes = self.backend.measure(np.zeros(self.model.items))[0]
-                resumed = fresh_residuals(self.model, now.primal, now.dual, self.state.steps)
+                resumed = self.stage.fresh_residuals()
             if resumed is not None:
                 self._judge(resumed)
         if not options.iterations:
             self._stop(self.active, Status.ITERATION_LIMIT)
+
+    @property
+    def backend(self) -> Backend:
+        return self.stage.backend
+
+    def point(self) -> Point:
+        """z and u in the user's variables."""
+        return self.stage.folding.unfold(*self.stage.folded_point())
+
+    @property
+    def failures(self) -> Array:
+        """How many steps in a row were not finite."""
+        return self.state.failures + (self.stage.momentum.failures if self.stage.momentum else 0)
 
     @property
     def iteration(self) -> int:
@@ -73,10 +89,17 @@ class Solve:
 
     def step(self, count: int) -> None:
         """Restart if that is due, and run `count` iterations."""
-        state = self.state
+        stage, state = self.stage, self.state
+        if stage.rescale():
+            self.stopping = Stopping(stage)
         if self.options.automatic and self.rule.rows and self.iteration and self.iteration % CHECK_EVERY == 0:
             restarts.consider(self.backend, state, self.errors.sigma_range)
-        self.backend.run(count, refresh=self.iteration > 0 and self.iteration % _REFRESH_EVERY == 0)
+            if stage.momentum is not None:
+                stage.momentum.move_on(self.backend, state)
+        if stage.momentum is not None and not self.rule.rows:
+            stage.momentum.descend(self.backend, state, count)
+        else:
+            self.backend.run(count, refresh=self.iteration > 0 and self.iteration % _REFRESH_EVERY == 0)
         state.iteration += count
         self.counts += count * self.active
 
@@ -92,9 +115,11 @@ class Solve:
         state.peak_steps = np.where(
             regular[:, None], np.maximum(step, 0.9 * state.peak_steps), state.peak_steps
         )
+        if self.options.stopping == "picture":
+            picture.observe(self.stage)
         self._judge(self.state.squared_residuals())
-        if self.state.failures.any():
-            self._stop(self.state.failures >= _MOST_FAILURES, Status.NON_FINITE)
+        if self.failures.any():
+            self._stop(self.failures >= _MOST_FAILURES, Status.NON_FINITE)
         checks, rest = divmod(self.iteration, CHECK_EVERY)
         # At checks 1, 2, 3, 4, 6, 8, 12, 16 …
         if self.tol and not rest and checks // (checks & -checks) in (1, 3):
@@ -102,6 +127,8 @@ class Solve:
 
     def _judge(self, residuals: Array) -> None:
         self.errors = self.stopping.errors(residuals)
+        if self.stage.momentum is not None and (self.active & (self.errors.relative <= self._strict)).any():
+            self.errors = self.stopping.errors(residuals, exact=True)
         self.error = self._error(self.errors)
         weights = self.state.weights
         sigma = weights[:, self.rule.blocks % weights.shape[1]] / weights[:, 0] * bool(self.rule.rows)
@@ -117,12 +144,19 @@ class Solve:
             error = np.maximum(errors.primal, errors.dual) / 100
             if not (self.active & (error <= self.tol)).any():
                 return error
-            now = self.backend.snapshot()
-            return np.maximum(error, largest_residual(self.model, now.primal, now.dual, self.state.steps))
+            steps = np.broadcast_to(self.state.steps[:, :1], (self.model.items, self.model.blocks))
+            steps = self.state.steps if self.stage.scaling.inner is self.model else steps
+            return np.maximum(error, largest_residual(self.model, *self.point(), steps))
         certificate = getattr(self.problem, "certificate", None)
         if certificate is None or not self.tol:
-            return errors.relative
-        error = certificate(*self.variables(self.backend.snapshot()))
+            error, passed = errors.relative, self.active & (errors.relative <= self._strict)
+            if self.stage.equilibrated is not None and self.tol and passed.any():
+                worst = entry_error(self.stage.equilibrated, *self.stage.folded_point(), self._strict)
+                error = np.where(passed, np.maximum(error, worst), error)
+            if self.options.stopping == "picture":
+                return np.minimum(picture.distance(self.state, error), error * (PICTURE_TOL / self._strict))
+            return error
+        error = certificate(*self.variables(*self.point()))
         return error.detach().cpu().numpy().astype(np.float64).reshape(self.model.items)
 
     def _diagnose(self) -> None:
@@ -135,22 +169,20 @@ class Solve:
             suspects = suspects & (relative >= self.errors.relative)
             suspects &= relative > max(self.tol, 1000 * self.stopping.eps)
             if suspects.any() and not hasattr(self.problem, "certificate"):
-                self._stop(
-                    suspects & test(self.model, self.rule, self.state, self.backend.snapshot()), status
-                )
+                self._stop(suspects & test(self.stage.scaling, self.state, self.backend.snapshot()), status)
 
     def _stop(self, items: Array, status: Status) -> None:
         self.status[items & self.active] = status
         self.active = self.active & ~items
         self.state.active[:] = self.active
 
-    def variables(self, now: Snapshot) -> tuple[Variable, Variable, Variable]:
+    def variables(self, z: Blocks, u: Blocks) -> tuple[Variable, Variable, Variable]:
         """x, y and u as the problem gives them: tensors, or tuples of blocks."""
-        parts = now.primal[: self.rule.x_blocks], now.primal[self.rule.x_blocks :], now.dual
-        x, y, u = (
+        parts = z[: self.rule.x_blocks], z[self.rule.x_blocks :], u
+        x, y, dual = (
             tuple(p) if tupled else p[0] for p, tupled in zip(parts, self.problem._tupled(), strict=True)
         )
-        return x, y, u
+        return x, y, dual
 
     def per_item(self, values: Array) -> Tensor:
         return self.model.tensor(values).reshape(self.model.batch)
@@ -158,7 +190,7 @@ class Solve:
     def result(self) -> Result:
         """The result so far. It shares the back end's vectors, which a further iteration may overwrite."""
         model, now = self.model, self.backend.snapshot()
-        x, y, u = self.variables(now)
+        x, y, u = self.variables(*self.point())
         iteration, *series = (np.array(column) for column in zip(*self.records, strict=True))
         precision = np.float32 if model.real is torch.float32 else np.float64
         with np.errstate(over="ignore"):
@@ -183,7 +215,14 @@ class Solve:
                 sigma=sigma,
             ),
             backend=self.backend.name,
-            state=replace(self.state, direction=now.direction, KHu=now.KHu, mean=now.mean),
+            state=replace(
+                self.state,
+                direction=now.direction,
+                KHu=now.KHu,
+                mean=now.mean,
+                point=now.primal + now.dual if self.stage.scaling.factors else None,
+                momentum=self.stage.momentum and self.stage.momentum.memory,
+            ),
         )
 
 
@@ -192,7 +231,7 @@ class Progress:
 
     def __init__(self, solve: Solve) -> None:
         self._solve, self._errors, self._error = solve, solve.errors, solve.error
-        self._failing = bool(solve.state.failures.any() or np.isnan(solve.error).any())
+        self._failing = bool(solve.failures.any() or np.isnan(solve.error).any())
         self.iteration = solve.iteration
         """The number of iterations since the first start."""
 
@@ -232,7 +271,9 @@ class Progress:
 
     def _copy(self, which: int) -> Variable:
         solve = self._current()
-        value: Tensor | Blocks = solve.variables(solve.backend.snapshot())[which]
+        value: Tensor | Blocks = solve.variables(
+            *(solve.point() if which else solve.stage.folding.widened(*solve.stage.folded_point(), None))
+        )[which]
         return (
             value.detach().clone() if isinstance(value, Tensor) else tuple(v.detach().clone() for v in value)
         )

@@ -35,8 +35,9 @@ class ALiA(Options, nn.Module):
         tol: the bound on the error; by default 1e-4 in float32 and 1e-6 in float64. 0 runs `max_iter`.
         max_iter: the most iterations of one call; by default 100,000.
         time_limit: the most seconds of one call; by default none.
-        stopping: "relative" (default), or "paper" for residuals under `tol` in ∞-norm and under 100·`tol` in
-            2-norm.
+        stopping: "relative" (default) bounds the residuals by the size of their terms. "picture" ends once x
+            is estimated to be within a root mean square of `tol`, by default 0.002, of its range from the
+            solution. "paper" wants residuals under `tol` in ∞-norm and under 100·`tol` in 2-norm.
         backward: "implicit" (default) differentiates the optimality conditions. "unrolled" runs exactly
             `max_iter` iterations, by default 1,000, and differentiates those.
         unroll_last: how many of the last iterations "unrolled" differentiates; by default all.
@@ -96,7 +97,8 @@ class ALiA(Options, nn.Module):
                 solve.run(observe)
             result = solve.result()
             if recording and (point := _tracked(solve)) is not None:
-                x, y, u = solve.variables(point)
+                with torch.enable_grad():
+                    x, y, u = solve.variables(*solve.stage.whole_scaling().to_user(point.primal, point.dual))
                 result = replace(result, x=x, y=y, u=u)
             elif not solve.counts.any():
                 # No iteration made new vectors, and those of `init` are the caller's.

@@ -13,6 +13,7 @@ from alia_torch._internal.shard import Shard
 from alia_torch.operators.arguments import one_of
 
 DEFAULT_MAX_ITER = 100_000
+PICTURE_TOL = 2e-3
 
 
 def default_tol(real: torch.dtype) -> float:
@@ -24,7 +25,7 @@ def small_share(real: torch.dtype) -> float:
     return max(1e-3, 4 * torch.finfo(real).eps / default_tol(real))
 
 
-Stopping = Literal["relative", "paper"]
+Stopping = Literal["relative", "picture", "paper"]
 Backward = Literal["implicit", "unrolled"]
 
 
@@ -99,6 +100,11 @@ class Options:
         return isinstance(self.sigma, str) and self.sigma == "auto"
 
     @property
+    def accelerated(self) -> bool:
+        """Whether to factorise, fold and use momentum, which neither autograd nor a compiler can follow."""
+        return self.automatic and self.backward != "unrolled" and self.backend != "compile"
+
+    @property
     def penalty(self) -> float:
         """The σ of the step rule. The automatic one is in the weights, and leaves 1."""
         return 1.0 if self.automatic or self.sigma is None else float(self.sigma)
@@ -110,7 +116,7 @@ class Options:
     def tolerance(self, real: torch.dtype) -> float:
         if self.tol is not None:
             return float(self.tol)
-        return 1e-6 if self.stopping == "paper" else default_tol(real)
+        return {"relative": default_tol(real), "picture": PICTURE_TOL, "paper": 1e-6}[self.stopping]
 
 
 def _require(value: Any, name: str, wanted: str, holds: Callable[[Any], bool]) -> None:

@@ -1,5 +1,6 @@
 """The batch shape, dtypes and device of a solve, and its first point."""
 
+import copy
 from collections.abc import Callable, Sequence
 from functools import reduce
 from itertools import chain
@@ -13,6 +14,7 @@ from alia_torch._internal.modules import has_users_code
 from alia_torch._internal.shard import ROWS
 from alia_torch.operators import LinearOperator, check_adjoint
 from alia_torch.operators.arguments import Shape, as_tensor, require_broadcast, require_finite, require_shape
+from alia_torch.problem.consistency import require_true_gradients
 from alia_torch.problem.locality import require_local
 from alia_torch.problem.model import Array, Blocks, Model
 from alia_torch.problem.slips import warn_of_slips
@@ -86,14 +88,14 @@ def settle(problem: nn.Module, model: Model, given: Blocks, device: torch.device
     z = [t.to(torch.promote_types(t.dtype, real)) for t in given[: model.explicit]]
     z += [torch.zeros(shape, dtype=real, device=device) for shape in form.shapes[len(z) : model.explicit]]
     with model.shard.together():
-        z = [_project(model, block, j) for j, block in enumerate(z)]
+        z = [project(model, block, j) for j, block in enumerate(z)]
     _require_same_shapes(model, z)
     images = {(i, j): matvec(z[j]) for (i, j), (matvec, _) in model.maps.items()}
     with model.shard.together():
         rows = _rows(model, images)
         del images
         if form.slack:
-            z += [_project(model, row, j) for j, row in enumerate(rows, model.explicit)]
+            z += [project(model, row, j) for j, row in enumerate(rows, model.explicit)]
     for (i, j), _ in model.maps.items():
         # With no start to say that a block is real, a complex constraint makes it complex.
         if j >= len(given) and rows[i].is_complex() and not getattr(form.functions[j], "real_only", False):
@@ -123,12 +125,28 @@ def settle(problem: nn.Module, model: Model, given: Blocks, device: torch.device
     return [model.conform(block, j) for j, block in enumerate(z)]
 
 
+def require_own_batch(problem: nn.Module, model: Model, first: Blocks) -> None:
+    """An `init` of another problem may not widen the batch that this one has from its data and from x0."""
+    if model.items == 1 or [t.shape for t in first] == model.shapes[: model.form.x_blocks]:
+        return
+    # A closure may hold a batch that only the start declares.
+    if first or not (model.smooth or has_users_code(problem)):
+        alone = copy.copy(model)
+        settle(problem, alone, first, model.device)
+        if alone.batch != model.batch:
+            raise ValueError(
+                f"init has the batch shape {model.batch}, but this problem has {alone.batch}; "
+                "pass the items of init.x that belong to it as x0"
+            )
+
+
 def spared(model: Model, block: Tensor, index: int) -> Tensor:
     """`block`, or a copy if its prox is a user's, which may write to its argument."""
     return block.clone() if has_users_code(model.form.functions[index]) else block
 
 
-def _project(model: Model, block: Tensor, index: int) -> Tensor:
+def project(model: Model, block: Tensor, index: int) -> Tensor:
+    """The nearest point in the domain of the block's function."""
     prox, shape = model.proxes[index], model.form.shapes[index]
     if prox is None:
         return block
@@ -180,7 +198,7 @@ def inside_domain(model: Model, z: Blocks, may_move: bool) -> Blocks:
     """z, where the smooth terms must be finite. If they are not and `may_move`, ones are tried instead."""
     outside = outside_domain(model, z)
     if outside.any() and may_move:
-        ones = [model.conform(_project(model, model.zeros(j) + 1, j), j) for j in range(model.blocks)]
+        ones = [model.conform(project(model, model.zeros(j) + 1, j), j) for j in range(model.blocks)]
         z = [torch.where(model.broadcast(outside, j), ones[j], z[j]) for j in range(model.blocks)]
         outside = outside_domain(model, z)
     if outside.any():
@@ -190,6 +208,7 @@ def inside_domain(model: Model, z: Blocks, may_move: bool) -> Blocks:
         )
     if model.items > 1:
         _require_independent(model, z)
+    require_true_gradients(model, z)
     return z
 
 

@@ -52,6 +52,15 @@ class State:
     KHu: Blocks | None = None
     mean: Blocks | None = None
     """The back end's vectors, as in `Snapshot`. Only the state of a result has them."""
+    point: Blocks | None = None
+    """The back end's z and u, likewise, where a scaling makes them differ from the result's."""
+    scales: Blocks | None = None
+    """The flat S and R of an equilibrated problem, its smooth terms' curvature, and the S and R in use."""
+    momentum: Blocks | None = None
+    """`Momentum.memory`. Only the state of a result has it."""
+    mark: Blocks | None = None
+    moves: Array | None = None
+    """For `stopping="picture"`: x when it was last looked at, and its last two moves."""
 
     gamma = _column(at.GAMMA, "The last accepted step.")
     trial = _column(at.TRIAL, "The step to try next.")

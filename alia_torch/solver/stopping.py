@@ -5,12 +5,13 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from alia_torch.backends.base import Backend
+from alia_torch.backends.eager import Eager
 from alia_torch.method.rule import GRAD_GRAD
-from alia_torch.problem.model import Array, Blocks, Model
+from alia_torch.problem.model import Array
 from alia_torch.solver.options import default_tol, small_share
+from alia_torch.solver.residuals import stationarity, unscaled_residuals
+from alia_torch.solver.stage import Stage
 from alia_torch.solver.start import extreme_step
-from alia_torch.solver.state import State
 
 
 class Errors(NamedTuple):
@@ -37,20 +38,41 @@ class Stopping:
     the rounding of z. Rounding that comes of a badly chosen step is no excuse, and calls for another σ.
     """
 
-    def __init__(self, backend: Backend, state: State, free_steps: bool) -> None:
-        self.backend, self.rule, self.state, model = backend, backend.rule, state, backend.model
+    def __init__(self, stage: Stage) -> None:
+        self.stage, self.backend, self.state, self.rule = stage, stage.backend, stage.state, stage.state.rule
+        model, state, options = stage.iterated, stage.state, stage.options
+        free_steps = options.automatic and options.backward != "unrolled" and not stage.scaling.inner.smooth
         self.eps, self.kappa = torch.finfo(model.real).eps, small_share(model.real)
         # The most that κ‖z‖ / step may count for, or a step too short to get anywhere would pass. With σ
         # free and no curvature to hold them, the steps can grow until their rounding is out of sight.
-        share = 1e-10 / default_tol(model.real) if free_steps and not model.smooth else 10
+        share = 1e-10 / default_tol(model.real) if free_steps else 10
         self.floor_limit = np.where(state.slope > 0, (share * state.slope) ** 2, np.inf)
         self.constant = np.zeros(model.items)
-        for i, c in enumerate(model.form.c, model.blocks):
+        for i, c in enumerate(model.constants, model.blocks):
             if c is not None:
                 self.constant += state.units[:, i] * model.square(model.conform(model.zeros(i) + c, i))
 
-    def errors(self, residuals: Array) -> Errors:
-        """From the squared residuals of each block and row. All sizes here are squared."""
+    def errors(self, residuals: Array, exact: bool = False) -> Errors:
+        """From the back end's squared residuals of each block and row.
+
+        Under momentum those are the surrogate's, and it takes a gradient to make the errors `exact`.
+        """
+        scaling, momentum, mismatch = self.stage.scaling, self.stage.momentum, []
+        if momentum is not None:
+            mismatch = momentum.mismatch(self.backend.snapshot().primal, exact)
+            residuals = momentum.account(self.state, residuals, mismatch, exact)
+        errors = self._relative(residuals)
+        if momentum is not None:
+            least, most = errors.sigma_range
+            errors = errors._replace(sigma_range=(np.fmax(least, momentum.least_sigma(self.state)), most))
+        if not scaling.factors:
+            return errors
+        assert isinstance(self.backend, Eager)
+        primal, dual = unscaled_residuals(scaling, self.backend, self.state.steps, mismatch)
+        return errors._replace(primal=primal, dual=dual)
+
+    def _relative(self, residuals: Array) -> Errors:
+        """All sizes here are squared."""
         state, blocks = self.state, self.rule.blocks
         tau, omega, sizes = state.units[:, :blocks], state.units[:, blocks:], state.sizes[:, :blocks]
         w, r = residuals[:, :blocks], residuals[:, blocks:]
@@ -86,7 +108,7 @@ class Stopping:
 
     def _solved_by_zero(self, suspects: Array, dual_scale: Array) -> Array:
         """For which of these items z = 0 is nearly stationary, with the present dual."""
-        model, state = self.backend.model, self.state
+        model, state = self.stage.scaling.inner, self.state
         suspects = suspects & (self.constant == 0)
         if not suspects.any():
             return suspects
@@ -100,26 +122,3 @@ class Stopping:
 
 def _over(top: Array, bottom: Array) -> Array:
     return np.where(top == 0, 0, np.sqrt(top / bottom))
-
-
-def stationarity(model: Model, z: Blocks, u: Blocks, step: Array) -> Blocks:
-    """(z − prox(z − step·(Kᴴu + ∇))) / step for each block: no longer than any subgradient there."""
-    residuals = []
-    for j, slope in enumerate(model.gradient(z)):
-        force = model.adjoint(u, j) if slope is None else model.adjoint(u, j) + slope
-        if model.proxes[j] is not None:
-            length = model.broadcast(step[:, j], j)
-            force = (z[j] - model.prox(z[j] - length * force, length, j)) / length
-        residuals.append(force)
-    return residuals
-
-
-def fresh_residuals(model: Model, z: Blocks, u: Blocks, step: Array) -> Array:
-    """The squared residuals of each block and row, from the point alone."""
-    dual = [model.square(w) for w in stationarity(model, z, u, step)]
-    return np.stack(dual + [model.square(r) for r in model.residual(z)], 1)
-
-
-def largest_residual(model: Model, z: Blocks, u: Blocks, step: Array) -> Array:
-    """The ∞-norm that the paper's rule bounds."""
-    return np.max([model.largest(w) for w in stationarity(model, z, u, step) + model.residual(z)], 0)

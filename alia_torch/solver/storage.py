@@ -14,20 +14,25 @@ from alia_torch._internal import atomic
 from alia_torch.method.rule import Rule
 from alia_torch.solver.state import State
 
-FORMAT, VERSION = "alia-torch result", 1
+FORMAT, VERSION = "alia-torch result", 2
 # The keys of a saved state, and the field of `State` that each holds. Fields may be renamed, but keys stay.
+# Version 1 has none of the last four, and no "moves".
 _STATE = {
     "iteration": "iteration",
     "automatic": "automatic",
     "direction": "direction",
     "pull": "KHu",
     "mean": "mean",
+    "point": "point",
+    "scales": "scales",
+    "momentum": "momentum",
+    "mark": "mark",
 }
 _ARRAYS = {
     "table": "scalars",
     "spreads": "deviations",
     **{key: key for key in ("units", "radius", "slope", "sizes", "peak_steps", "checks", "period", "load")},
-    **{key: key for key in ("restart_error", "previous_error", "marks")},
+    **{key: key for key in ("restart_error", "previous_error", "marks", "moves")},
 }
 
 File = str | os.PathLike[str] | BinaryIO
@@ -70,14 +75,18 @@ def load(file: File) -> dict[str, Any]:
     if not isinstance(content, dict) or content.pop("format", None) != FORMAT:
         raise ValueError(f"{file} was not written by Result.save")
     version = content.pop("version")
-    if version != VERSION:
+    if version not in range(1, VERSION + 1):
         raise ValueError(
-            f"{file} has format version {version}, but this release reads {VERSION}; upgrade alia-torch"
+            f"{file} has format version {version}, but this release reads up to {VERSION}; upgrade alia-torch"
         )
     saved = content["state"]
     state = State(
         rule=Rule(**saved["rule"]),
-        **{name: saved[key] for key, name in _STATE.items()},
-        **{name: saved["ledger"][key].numpy() for key, name in _ARRAYS.items()},
+        **{name: saved[key] for key, name in _STATE.items() if key in saved},
+        **{
+            name: saved["ledger"][key].numpy()
+            for key, name in _ARRAYS.items()
+            if saved["ledger"].get(key) is not None
+        },
     )
     return content | {"state": state}

@@ -15,7 +15,7 @@ from alia_torch.backends.fused.sweep import CLOSE, MIDDLE, OPEN
 from alia_torch.backends.fused.team import Kernel, Team, threads_for
 from alia_torch.backends.jit import advance, return_freed_memory, reuse_freed_memory
 from alia_torch.method.rule import ACTIVE, DZ_DZ, HEADER, TRIAL, Rule
-from alia_torch.problem.model import Array, Model
+from alia_torch.problem.model import Array, Blocks, Model
 from alia_torch.problem.structure import Depth, Pointwise, Variation, recognise
 
 _POINT, _MEAN = (at.X, at.Y, at.U), (at.MEAN_X, at.MEAN_Y, at.MEAN_U)
@@ -47,6 +47,7 @@ class Fused(Backend):
         if model.items * grid.height * self._line > _LARGE:
             return_freed_memory()
         self._allocate()
+        self._problem = problem
         self._share(problem)
         reuse_freed_memory(self.fields[at.Y].nbytes)
         # Far enough apart that two threads never write to one cache line, or prefetch each other's.
@@ -127,6 +128,10 @@ class Fused(Backend):
             (at.UPPER, data.upper, math.inf),
         ):
             self.fields.share(field, absent if value is None else value, batch, x_shape)
+
+    def retarget(self, mean: Blocks) -> None:
+        super().retarget(mean)
+        self._share(self._problem)
 
     def _tensor(self, field: int) -> Tensor:
         shape = self.model.shapes[0 if field in (at.X, at.MEAN_X, at.PROPOSAL, at.SLOPE) else 1]

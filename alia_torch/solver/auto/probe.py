@@ -34,12 +34,12 @@ class Scales(NamedTuple):
 
 def probe(model: Model, z: Blocks) -> Scales:
     with np.errstate(all="ignore"):
-        units = _equilibrate(model)
+        units = _equilibrate(model) if model.units is None else model.units
         distance, slope, safe = _survey(model, z, units)
         for i, r in enumerate(model.residual(z), model.blocks):
             distance += units[:, i] * model.square(r)
         if (distance == 0).any():
-            distance = np.where(distance > 0, distance, _extent(model, z, units))
+            distance = np.where(distance > 0, distance, extent(model, z, units))
         # Next to a minimum or a kink, as at a warm start, R or G is tiny and says little of the problem.
         least = small_share(model.real) ** 2 * sum(model.square(v) / units[:, j] for j, v in enumerate(z))
         blind = (distance < least) | ((slope == 0) & (distance > 0))
@@ -142,7 +142,7 @@ def _search(
     return reach, steepness, safe
 
 
-def _extent(model: Model, z: Blocks, units: Array) -> Array:
+def extent(model: Model, z: Blocks, units: Array) -> Array:
     """The squared size of the start and of the bounds around it, for when no term asks for a move."""
     extreme, size = extreme_step(model.real), np.zeros(model.items)
     for j, block in enumerate(z):

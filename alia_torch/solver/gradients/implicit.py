@@ -42,8 +42,7 @@ _MOST_DRIFT = 0.015
 
 def attach(solve: Solve) -> Snapshot:
     """The solve's z and u, as tensors that gradients flow back from."""
-    now = solve.backend.snapshot()
-    z, u = now.primal, now.dual
+    z, u = solve.stage.whole_scaling().to_scaled(*solve.point())
     with torch.enable_grad():
         model = recording_model(solve)
         require_followed(model, z)
@@ -127,12 +126,14 @@ class _AdjointSystem:
         """
         model, blocks = self.model, self.model.blocks
         with torch.no_grad():
-            found = probe(solve.model, z)
+            found = probe(solve.stage.whole_scaling().scaled, z)
         units, step = found.units, 2 * found.step
-        own = np.exp(np.log(solve.state.steps / units[:, :blocks]).mean(1))
+        kept = solve.stage.folding.fold(range(blocks), [])[0]
+        own = np.exp(np.log(solve.state.steps / units[:, kept]).mean(1))
         # Rounding in a subgradient from the short step grows by the ratio of the two.
         step = np.minimum(
-            np.maximum(step, own) if model.rows else step, own / torch.finfo(model.real).eps ** 0.5
+            step if model.smooth and not model.rows else np.maximum(step, own),
+            own / torch.finfo(model.real).eps ** 0.5,
         )
         if model.smooth:
             noise = [model.noise(j) * model.broadcast(units[:, j] ** 0.5, j) for j in range(blocks)]

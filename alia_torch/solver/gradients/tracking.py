@@ -28,10 +28,10 @@ def needs_gradient(solve: Solve) -> bool:
             return True
     if not solve.model.smooth and not has_users_code(solve.problem):
         return False
-    now = solve.backend.snapshot()
+    z = solve.stage.whole_scaling().to_scaled(*solve.point())[0]
     with torch.enable_grad():
         model = recording_model(solve)
-        return record(lambda _: _touch(model, now.primal), now.primal[0]).requires_grad
+        return record(lambda _: _touch(model, z), z[0]).requires_grad
 
 
 def _touch(model: Model, z: Blocks) -> Tensor:
@@ -50,7 +50,7 @@ def recording_model(solve: Solve) -> Model:
     operators, functions = converted([old.form.operators, old.form.functions], _widened)
     model = Model(replace(old.form, operators=operators, functions=functions))
     model.settle(old.batch, old.dtypes, old.device)
-    return model
+    return solve.stage.whole_scaling().rescale(model)
 
 
 def _widened(tensor: Tensor) -> Tensor:

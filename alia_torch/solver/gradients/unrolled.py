@@ -18,6 +18,7 @@ from alia_torch.solver.loop import Solve
 from alia_torch.solver.options import Options
 from alia_torch.solver.result import Result, Status
 from alia_torch.solver.start import outside_domain
+from alia_torch.solver.stopping import Stopping
 
 DEFAULT_ITERATIONS = 1000
 
@@ -50,8 +51,12 @@ class Unrolled(Solve):
             model = recording_model(self)
             if self.recording:
                 require_followed(model, now.primal)
+            given = self.stage.scaling.to_scaled([v.to(model.device) for v in given], [])[0]
             primal = now.primal if init is not None else _start(model, given, now.primal, options.automatic)
-        self.backend = self._recorder = Recording(model, self.rule, self.scalars, options.automatic, skipped)
+        self.stage.backend = self._recorder = Recording(
+            model, self.rule, self.scalars, options.automatic, skipped
+        )
+        self.stopping = Stopping(self.stage)
         self.backend.load(Snapshot(primal, now.dual))
         # The first step is taken again, from a probed length that must not follow the data.
         probed = options.automatic or options.gamma0 is None
@@ -82,8 +87,7 @@ def _start(model: Model, given: Blocks, usual: Blocks, automatic: bool) -> Block
     The usual start passes through each prox, and a short step of a norm's prox has no slope at an exact zero.
     """
     z = [
-        model.conform(given[j].to(model.device).clone(), j) if j < len(given) else model.zeros(j)
-        for j in range(model.blocks)
+        model.conform(given[j].clone(), j) if j < len(given) else model.zeros(j) for j in range(model.blocks)
     ]
     if not automatic:
         return z

@@ -50,7 +50,7 @@ def test_a_file_holds_plain_values_and_its_version(tmp_path):
     result, path = alia.ALiA()(problem()), tmp_path / "state.pt"
     result.save(path)
     content = torch.load(path, weights_only=True)
-    assert content["version"] == 1 and torch.equal(content["x"][0], result.x[0])
+    assert content["version"] == 2 and torch.equal(content["x"][0], result.x[0])
     assert repr(alia.Result.load(path)) == repr(result)
     torch.save(content | {"version": 99}, path)
     with pytest.raises(ValueError, match=r"version 99.*upgrade"):

@@ -21,7 +21,7 @@ from alia_torch.solver.loop import Solve
 
 def lasso(gradient=None):
     target = torch.linspace(-1, 1, 4, dtype=torch.float64)
-    smooth = alia.Smooth(torch.sum, gradient or (lambda x: (x - target) ** 3))
+    smooth = alia.Smooth(lambda x: 0, gradient or (lambda x: (x - target) ** 3))
     return alia.Problem(ops.Diagonal(2 + target), c=target, f2=smooth, g1=prox.L1(0.1))
 
 

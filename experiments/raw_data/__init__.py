@@ -1,0 +1,1 @@
+"""Problems in their own units, solved beside other solvers: is each status true?"""
