@@ -31,6 +31,8 @@ def _holds(condition: bool | Tensor) -> bool:
 def check_finite(name: str, value: Value | None) -> None:
     if value is None or not readable(value):
         return
+    if isinstance(value, Tensor) and value.numel() > 2**16 and value.detach().sum().isfinite():
+        return  # one pass, where `isfinite` takes four
     if not _holds(value.isfinite() if isinstance(value, Tensor) else math.isfinite(abs(value))):
         raise ValueError(f"{name} holds NaN or inf; every entry must be finite")
 

@@ -69,20 +69,25 @@ class CyclicLevels(Function):
         self._store(first=first)
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.order(rolled(x, -self.first))
+        x, planes = self._planes(x)
+        return self.order(x.gather(-3, planes))
 
     def _prox(self, v: Tensor, step: Value) -> Tensor:
         return self.around(self.order._prox)(v, step)
 
     def around(self, project: Prox) -> Prox:
         """The prox, given that of `order`."""
-        return lambda v, step: rolled(project(rolled(v, -self.first), step), self.first)
 
+        def prox(v: Tensor, step: Value) -> Tensor:
+            v, planes = self._planes(v)
+            return v.scatter(-3, planes, project(v.gather(-3, planes), step))
 
-def rolled(values: Tensor, shifts: Tensor) -> Tensor:
-    """`values` (..., K, H, W) rolled along K, by each pixel's own shift (..., 1, H, W)."""
-    count = values.shape[-3]
-    planes = torch.arange(count, device=values.device)[:, None, None]
-    twice, index = torch.cat([values, values], -3), planes + (-shifts).long() % count
-    batch = torch.broadcast_shapes(values.shape[:-3], index.shape[:-3])
-    return twice.expand(*batch, -1, -1, -1).gather(-3, index.expand(*batch, -1, -1, -1))
+        return prox
+
+    def _planes(self, x: Tensor) -> tuple[Tensor, ...]:
+        """x and the plane of each entry of the order, in one shape."""
+        count = x.shape[-3]
+        planes = self.first + torch.arange(count, device=x.device, dtype=self.first.dtype)[:, None, None]
+        return torch.broadcast_tensors(
+            x, planes.sub_((planes - (count - 1)).clamp_(0, 1), alpha=count).long()
+        )

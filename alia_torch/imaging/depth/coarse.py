@@ -5,13 +5,14 @@ from torch import Tensor
 
 from alia_torch._internal.shard import ROWS, Shard
 from alia_torch.backends import Name
-from alia_torch.imaging.depth.filters import box_sum
+from alia_torch.imaging.depth.filters import box_sum, padded, window_sum
 from alia_torch.imaging.depth.levels import Levels
 from alia_torch.solver.loop import Solve
 from alia_torch.solver.modes import plain_modes
 from alia_torch.solver.options import Options
 
-TOLERANCE = 0.12
+START_RADIUS = 4
+TOLERANCE = 0.1
 MOST_ITERATIONS = 200
 
 
@@ -40,7 +41,7 @@ def coarse_labels(costs: Tensor, weight: Tensor, rows: slice, shard: Shard, back
     weaker = [torch.minimum(*_pairs(_halved(down, -1), -2)), torch.minimum(*_pairs(_halved(along, -2), -1))]
     problem = Levels(small, torch.stack(weaker, -4), group=shard.group)
     problem.certificate = None  # type: ignore[assignment, method-assign]
-    start = problem.start(_cheapest(small))
+    start = problem.start(_cheapest(small, shard))
     with plain_modes():
         options = Options(tol=TOLERANCE, max_iter=MOST_ITERATIONS, backend=backend, group=shard.group)
         solve = Solve(problem, options, start, None)
@@ -52,13 +53,14 @@ def coarse_labels(costs: Tensor, weight: Tensor, rows: slice, shard: Shard, back
     return torch.where(box_sum(all_rows(rise, shard), 2)[..., rows, :] < 0, upper, lower)
 
 
-def _cheapest(costs: Tensor) -> Tensor:
-    """The cheapest label of each pixel and its four nearest neighbours in the row."""
-    total = costs.clone()
-    for reach in (1, 2):
-        total[..., reach:] += costs[..., :-reach]
-        total[..., :-reach] += costs[..., reach:]
-    return total.min(-3, keepdim=True).indices
+def _cheapest(costs: Tensor, shard: Shard) -> Tensor:
+    """The cheapest label in a window round each pixel. It grows a row at a time, as a rank may have one."""
+    for _ in range(START_RADIUS):
+        top, bottom = costs[..., :1, :], costs[..., -1:, :]
+        above, below = shard.from_above(bottom), shard.from_below(top)
+        rows = [top if above is None else above, costs, bottom if below is None else below]
+        costs = window_sum(torch.cat(rows, ROWS), 3, ROWS)
+    return window_sum(padded(costs, 0, START_RADIUS), 2 * START_RADIUS + 1, -1).min(-3, keepdim=True).indices
 
 
 def _pairs(values: Tensor, dim: int) -> tuple[Tensor, Tensor]:

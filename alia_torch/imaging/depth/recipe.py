@@ -188,7 +188,10 @@ def _by_levels(
     sides = refinement.beside(labels[..., rows, :], len(disparities) - 1)
     slopes = (problem.costs.gather(-3, side + 1) - problem.costs.gather(-3, side) for side in sides)
     fine = refinement.at_the_tip(labels, *(box_sum(all_rows(slope, shard), 1) for slope in slopes))
-    result.image = refinement.smoothed(refinement.background(fine, confidence > 0))[..., rows, :]
+    filled = refinement.by_colour(
+        refinement.background(fine, confidence > 0), confidence > 0, matching.standardize(left)
+    )
+    result.image = refinement.smoothed(filled)[..., rows, :]
     return result, confidence
 
 

@@ -5,9 +5,11 @@ from torch import Tensor
 
 from alia_torch.imaging.depth.filters import box_sum, neighbours
 
-SUPPORT_RADIUS = 6
+SUPPORT_RADIUS = 10
 LEAST_SUPPORT = 0.35  # an island of confirmed pixels that is smaller than this share is chance
-REACH = 4
+VOTERS, VOTER_SPACING = (1, 4), 3  # how many rows and columns on each side, and how far apart
+LIKENESS = 0.15  # the difference in colour, in standard deviations of the view, at which a vote counts 1/e
+REACH = 7
 BEND = 1.5  # the largest second difference, in pixels, that is taken for rounding and not for an edge
 
 
@@ -38,6 +40,27 @@ def background(labels: Tensor, confirmed: Tensor) -> Tensor:
     known = torch.where(confirmed, labels, none)
     behind = torch.minimum(known.gather(-1, before), known.gather(-1, after))
     return torch.where(behind == none, labels, behind)
+
+
+def by_colour(filled: Tensor, confirmed: Tensor, image: Tensor) -> Tensor:
+    """Move each filled pixel to the weighted median of those near it that look like it, if that is far off.
+
+    `image` is standardised. What a slope of one label a row can explain is not far.
+    """
+    height, width = filled.shape[-2:]
+    down, along = (VOTER_SPACING * torch.arange(-n, n + 1, device=filled.device) for n in VOTERS)
+    values, sure, colours = filled.flatten(), confirmed.flatten(), image.movedim(-3, 0).flatten(1)
+    out = values.clone()
+    for pixels in (~sure).nonzero().split(2**14):
+        row, column = pixels // width % height, pixels % width
+        rows, columns = (row + down).clamp(0, height - 1) - row, (column + along).clamp(0, width - 1) - column
+        voters = ((pixels + width * rows)[:, :, None] + columns[:, None]).flatten(1)
+        labels, order = values[voters].sort(dim=1, stable=True)
+        unlike = sum((channel[voters] - channel[pixels]).abs_() for channel in colours) / len(colours)
+        votes = (torch.exp(unlike / -LIKENESS) * (1 + sure[voters])).gather(1, order).cumsum(1)
+        median, own = labels.gather(1, (2 * votes < votes[:, -1:]).sum(1, keepdim=True)), values[pixels]
+        out[pixels] = torch.where((median - own).abs() > VOTERS[0] * VOTER_SPACING, median, own)
+    return out.view_as(filled)
 
 
 def smoothed(labels: Tensor) -> Tensor:

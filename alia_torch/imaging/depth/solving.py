@@ -17,7 +17,7 @@ from alia_torch.solver.loop import Progress
 from alia_torch.solver.options import SolverOptions
 
 DEFAULT_GAP = 1e-3
-SETTLED = 0.07
+SETTLED = 0.06
 """The relative residual under which hardly a disparity moves any more."""
 
 

@@ -67,7 +67,7 @@ def threads(group, backend):
 def stereo(group, **options):
     # Taller than the filters' margin, and with more levels than a band.
     left, right = split(rand(3, 61, 132), group), split(rand(3, 61, 132, seed=1), group)
-    # Capped costs have ties, which each way of fitting rounds its own way in the probe's longest step.
+    # Capped costs have ties, and at those the first step that the solver probes for depends on rounding.
     options |= {"sigma": 0.1, "gamma0": 1.0}
     result = imaging.estimate_depth(left, right, 11, group=group, **FIXED | options)
     found = outcome(result, energy=result.energy, gap=result.gap)
