@@ -28,7 +28,7 @@ COLOURS = "turbo"
 FLOAT_SUFFIXES = (".pfm", ".npy", ".tif", ".tiff", ".mat")
 
 # Peak memory, in volumes of the solver's unknown: on the CPU's kernels, on Triton's, and without either.
-FUSED_VOLUMES, TRITON_VOLUMES, PLAIN_VOLUMES = 20, 25, 70
+FUSED_VOLUMES, TRITON_VOLUMES, PLAIN_VOLUMES = 20, 26, 70
 IMAGES = 100
 # Triton's kernels are first compared with the plain iteration, on up to this many unknowns.
 CHECKED_ENTRIES = 2**21

@@ -21,7 +21,7 @@ from alia_torch.problem.structure import Depth, Pointwise, Variation, recognise
 _POINT, _MEAN = (at.X, at.Y, at.U), (at.MEAN_X, at.MEAN_Y, at.MEAN_U)
 _CORES = {None: at.NO_CORE, "l1": at.L1_CORE, "kl": at.KL_CORE}
 # With more entries than this, a vector is mapped apart from the heap and cannot fill its holes.
-_LARGE = 2**22
+_LARGE = 2**21
 
 
 class Fused(Backend):

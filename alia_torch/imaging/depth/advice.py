@@ -2,15 +2,16 @@
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize, pad
 
 from alia_torch.imaging.depth.matching import standardize
 
-SIDE = 11  # of a patch
+HIGH, WIDE = 5, 21  # a patch is low, since a floor has another disparity in each row
 ROWS, COLUMNS = 16, 48  # the grid of patches
 MOST_DRIFT = 4  # how many rows up and down they are looked for
 LEAST_MATCHES = 20
 LEAST_OUTSIDE = 0.04  # the share of the matches that must lie outside the range
-LEAST_CONFIRMED = 0.35
+LEAST_CONFIRMED = 0.45  # unrelated views reach up to this share by chance
 
 
 def fault(left: Tensor, right: Tensor, disparities: range, confirmed: float) -> str | None:
@@ -43,7 +44,7 @@ def fault(left: Tensor, right: Tensor, disparities: range, confirmed: float) -> 
     if confirmed < LEAST_CONFIRMED:
         return (
             f"the two views agree on only {confirmed:.0%} of the pixels. Check that they show one scene, "
-            "and are rectified so that their rows line up"
+            "that their rows line up, that the left view comes first, and that the range is wide enough"
         )
     return None
 
@@ -51,13 +52,13 @@ def fault(left: Tensor, right: Tensor, disparities: range, confirmed: float) -> 
 def _matches(left: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
     """The disparity and the offset in rows of each patch that has one clear match."""
     left, right = (standardize(view).mean(0).float().cpu() for view in (left, right))
-    (height, width), tall = left.shape, SIDE + 2 * MOST_DRIFT
-    if height < tall or width < 2 * SIDE:
+    (height, width), tall = left.shape, HIGH + 2 * MOST_DRIFT
+    if height < tall or width < 2 * WIDE:
         return torch.empty(0), torch.empty(0)
-    places = torch.arange(width - SIDE + 1, device="cpu")
-    columns, found = places[:: max(len(places) // COLUMNS, SIDE // 2)], []
-    for top in range(0, height - tall + 1, max((height - tall) // ROWS, SIDE // 2)):
-        own = _patches(left[top + MOST_DRIFT : top + MOST_DRIFT + SIDE])[0]
+    places = torch.arange(width - WIDE + 1, device="cpu")
+    columns, found = places[:: max(len(places) // COLUMNS, WIDE // 4)], []
+    for top in range(0, height - tall + 1, max((height - tall) // ROWS, HIGH // 2)):
+        own = _patches(left[top + MOST_DRIFT : top + MOST_DRIFT + HIGH])[0]
         others = _patches(right[top : top + tall])
         # One less the correlation, as (patches, rows, places).
         errors = 1 - torch.einsum("pe,rce->prc", own[columns], others)
@@ -68,6 +69,9 @@ def _matches(left: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
         # A patch that the right view cannot see may still resemble something, which has its own match.
         back = (others[row, place] @ own.T).argmax(1)
         clear = (error < 0.25) & (error < 0.5 * rival) & ((back - columns).abs() <= 1)
+        # Matches by chance stand alone, and true ones have a neighbour on their surface.
+        paired = clear[1:] & clear[:-1] & ((columns - place).diff().abs() <= 2)
+        clear = pad(paired, (0, 1)) | pad(paired, (1, 0))
         level = errors[:, MOST_DRIFT].amin(1) <= 1.3 * error + 1e-3
         found.append(torch.stack([columns - place, (row - MOST_DRIFT) * ~level])[:, clear])
     shifts, drifts = torch.cat(found, 1)
@@ -76,5 +80,5 @@ def _matches(left: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
 
 def _patches(strip: Tensor) -> Tensor:
     """All patches, at mean 0 and length 1, as (rows, columns, entries)."""
-    patches = strip.unfold(0, SIDE, 1).unfold(1, SIDE, 1).flatten(2)
-    return torch.nn.functional.normalize(patches - patches.mean(2, keepdim=True), dim=2, eps=1e-3)
+    patches = strip.unfold(0, HIGH, 1).unfold(1, WIDE, 1).flatten(2)
+    return normalize(patches - patches.mean(2, keepdim=True), dim=2, eps=1e-3)

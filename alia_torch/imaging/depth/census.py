@@ -3,6 +3,8 @@
 The windows are small, since a slanted surface has another disparity in each row of a large one.
 """
 
+from collections.abc import Iterable
+
 import torch
 from torch import Tensor
 
@@ -43,12 +45,11 @@ def census_cost(left: Tensor, right: Tensor, disparities: range, rows: slice = s
     return costs
 
 
-def from_the_right(costs: Tensor, disparities: range) -> Tensor:
-    """The same costs, at the pixels of the right view."""
-    out = torch.empty_like(costs)
-    for target, plane, disparity in zip(out.unbind(-3), costs.unbind(-3), disparities, strict=True):
-        place(target, overlap(plane, target, disparity)[0], max(-disparity, 0))
-    return out
+def to_other_view(costs: Tensor, disparities: Iterable[int]) -> Tensor:
+    """Move the costs, in place, to the other view's pixels. With the disparities negated, they move back."""
+    for plane, disparity in zip(costs.unbind(-3), disparities, strict=True):
+        place(plane, overlap(plane, plane, disparity)[0].clone(), max(-disparity, 0))
+    return costs
 
 
 def step_weights(view: Tensor) -> Tensor:

@@ -1,6 +1,5 @@
 """The total variation of the levels, on all of them or on a band at each pixel, and its duality gap."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -49,7 +48,7 @@ class Levels(Problem):
             slopes = costs[..., 1:, :, :].gather(-3, held) - costs.gather(-3, held)
             slopes = slopes + gradient.rmatvec(weight * side)
         super().__init__(A=gradient, f1=order + prox.Linear(slopes), g1=prox.L1(radius))
-        self.shard = gradient.shard
+        self.shard, self.count = gradient.shard, levels
         for name, value in (("costs", costs.detach()), ("weight", weight.detach()), ("lowest", lowest)):
             self.register_buffer(name, value)
 
@@ -65,7 +64,7 @@ class Levels(Problem):
         """θ (..., Q - 1, H, W), from the unknowns."""
         if self.lowest is None:
             return x
-        levels = torch.arange(self.costs.shape[-3] - 1, device=x.device, dtype=x.dtype)[:, None, None]
+        levels = torch.arange(self.count, device=x.device, dtype=x.dtype)[:, None, None]
         return (self.lowest.to(x.dtype) - levels).clamp_(0, 1).scatter_(-3, _held(self.lowest), x)
 
     def unknowns(self, theta: Tensor) -> Tensor:
@@ -73,55 +72,52 @@ class Levels(Problem):
         return theta if self.lowest is None else theta.gather(-3, _held(self.lowest))
 
     def certificate(self, x: Tensor, y: Tensor, u: Tensor) -> Tensor:
-        return relative_gap(*self.bounds(self.whole(x), u))
+        return relative_gap(*self.bounds(x, u))
 
     @torch.no_grad()
-    def bounds(self, theta: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
+    def bounds(self, x: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
         """The energy of θ, and a lower bound on the energy of every θ, in the band or not.
 
         For any p with |p| ≤ weight, ‖weight · Dθ‖₁ ≥ ⟨p, Dθ⟩. So no θ does better than the sum over the
         pixels of min_q (cost_q + Σ_{l ≤ q} Dᵀp_l).
         """
+        # A band is there to save memory, so its levels are taken a few at a time.
+        count, pressure = self.count if self.lowest is None else BAND // 4, None
         energy = least = self.costs[..., :1, :, :]
-        pressure = None
-        for levels, gradient in self._runs():
-            part, costs = theta[..., levels, :, :], self.costs[..., levels.start : levels.stop + 1, :, :]
-            variation = (gradient.matvec(part).abs_().sum(-3, keepdim=True) * self.weight).sum(-4)
-            energy = energy + variation + costs.diff(dim=-3).mul_(part).sum(-3, keepdim=True)
-            sums = gradient.rmatvec(self._dual(u, levels, gradient))
+        for start in range(0, self.count, count):
+            costs = self.costs[..., start : start + count + 1, :, :]
+            shape = costs.shape[-3] - 1, *costs.shape[-2:]
+            gradient = ops.FiniteDifference(shape, (-2, -1), group=self.shard.group)
+            theta, p = (x, u.clone()) if self.lowest is None else self._extended(x, u, start, gradient)
+            sums = gradient.rmatvec(p.clamp_(-self.weight, self.weight))
+            del p
             if pressure is not None:
                 sums[..., :1, :, :] += pressure
             pressure = sums.cumsum_(-3)[..., -1:, :, :].clone()
             least = least.minimum(sums.add_(costs[..., 1:, :, :]).amin(-3, keepdim=True))
             del sums
+            energy = energy + (gradient.matvec(theta).abs_().sum(-3, keepdim=True) * self.weight).sum(-4)
+            energy += costs.diff(dim=-3).mul_(theta).sum(-3, keepdim=True)
         energy, bound = self.shard.total(torch.stack([energy, least]).sum((-3, -2, -1)))
         return energy, bound
 
     def _levels(self) -> Tensor:
         if self.lowest is not None:
             return _held(self.lowest)
-        return torch.arange(self.costs.shape[-3] - 1, device=self.costs.device)[:, None, None]
+        return torch.arange(self.count, device=self.weight.device)[:, None, None]
 
-    def _runs(self) -> Iterator[tuple[slice, ops.FiniteDifference]]:
-        """All levels, as many at a time as there are unknowns, each with its gradient."""
-        (count, *size), total = self.A.in_shape, self.costs.shape[-3] - 1
-        for start in range(0, total, count):
-            length = min(count, total - start)
-            yield (
-                slice(start, start + length),
-                ops.FiniteDifference((length, *size), (-2, -1), group=self.shard.group),
-            )
-
-    def _dual(self, u: Tensor, levels: slice, gradient: ops.FiniteDifference) -> Tensor:
-        """p in these levels: u between two unknowns, and at the bound where the sign of Dθ is known."""
-        if self.lowest is None:
-            return u.clamp(-self.weight, self.weight)
-        height = self.lowest.to(u.dtype) - torch.arange(levels.start, levels.stop).to(u)[:, None, None]
-        # 1 under the band, 0 in it, and -1 over it.
-        side = height.clamp(0, 1) + height.add_(BAND - 1).clamp_(-1, 0)
-        inside = side.abs().neg_().add_(1).unsqueeze(-4)
-        known = gradient.matvec(side).mul_(2 * self.weight)
-        return known.addcmul_(inside, u[..., : side.shape[-3], :, :]).clamp_(-self.weight, self.weight)
+    def _extended(
+        self, x: Tensor, u: Tensor, start: int, gradient: ops.FiniteDifference
+    ) -> tuple[Tensor, Tensor]:
+        """θ and p from level `start`. p is u between two unknowns, and large where Dθ has a known sign."""
+        assert self.lowest is not None
+        count, plane = gradient.in_shape[0], start % BAND
+        height = self.lowest.to(x.dtype) - torch.arange(start, start + count).to(x)[:, None, None]
+        under = height.clamp(0, 1)
+        inside = height.add_(BAND).clamp_(0, 1).sub_(under)
+        p = gradient.matvec(torch.add(inside, under, alpha=2)).mul_(2 * self.weight)
+        p.addcmul_(inside.unsqueeze(-4), u.narrow(-3, plane, count))
+        return under.addcmul_(inside, x.narrow(-3, plane, count)), p
 
 
 def _held(lowest: Tensor) -> Tensor:

@@ -20,12 +20,14 @@ from alia_torch.imaging.depth.lifted import LiftedLabelling
 from alia_torch.imaging.depth.solving import DEFAULT_GAP, DepthResult, solve
 from alia_torch.imaging.inputs import Array, Weight
 from alia_torch.operators.arguments import one_of
+from alia_torch.solver.modes import uncompiled
 from alia_torch.solver.options import Options, SolverOptions
 
 DEFAULT_WEIGHT = 0.15
 Model = Literal["levels", "potts"]
 
 
+@uncompiled
 def estimate_depth(
     left: Array,
     right: Array,
@@ -90,6 +92,7 @@ def estimate_depth(
     return result
 
 
+@uncompiled
 def depth_from_costs(
     costs: Array,
     weight: Weight,
@@ -176,22 +179,25 @@ def _by_levels(
         (weight.unsqueeze(-4) * census.step_weights(view))[..., paired, :] for view in (left, right)
     )
     # The right view serves only as a check, for which its coarse solution is enough.
-    right_labels = coarse_labels(census.from_the_right(costs, disparities), opposite, rows, shard, backend)
+    right_labels = coarse_labels(census.to_other_view(costs, disparities), opposite, rows, shard, backend)
+    census.to_other_view(costs, (-disparity for disparity in disparities))
     first = coarse_labels(costs, weights, rows, shard, backend)
     # The band need not hold the optimum, so a gap that is asked for takes all levels.
     banded = not options.get("tol") and (init is None or init.u.shape[-3] < len(disparities) - 1)
     problem = Levels(costs[..., own, :], weights[..., own, :], first if banded else None, shard.group)
     result = solve(problem, partial(problem.start, first), init, options, began)
     labels = all_rows(result.image.long(), shard)
+    sides = refinement.beside(labels[..., rows, :], len(disparities) - 1)
+    slopes = [problem.costs.gather(-3, side + 1) - problem.costs.gather(-3, side) for side in sides]
+    fine = refinement.at_the_tip(labels, *(box_sum(all_rows(slope, shard), 1) for slope in slopes))
     confirmed = refinement.confirmed_by(labels, all_rows(right_labels, shard), disparities.start, 1)
     confidence = refinement.confidence_of(confirmed, left.dtype)
-    sides = refinement.beside(labels[..., rows, :], len(disparities) - 1)
-    slopes = (problem.costs.gather(-3, side + 1) - problem.costs.gather(-3, side) for side in sides)
-    fine = refinement.at_the_tip(labels, *(box_sum(all_rows(slope, shard), 1) for slope in slopes))
-    filled = refinement.by_colour(
-        refinement.background(fine, confidence > 0), confidence > 0, matching.standardize(left)
-    )
-    result.image = refinement.smoothed(filled)[..., rows, :]
+    filled = refinement.background(fine, confidence > 0)
+    filled = refinement.by_colour(filled, confidence > 0, matching.standardize(left))
+    # θ is as large as the costs, and takes their place.
+    del costs, problem.costs
+    result.x = problem.whole(result.x)
+    result.image = refinement.smoothed(filled)[..., rows, :].clamp(0, len(disparities) - 1)
     return result, confidence
 
 

@@ -51,7 +51,7 @@ def by_colour(filled: Tensor, confirmed: Tensor, image: Tensor) -> Tensor:
     down, along = (VOTER_SPACING * torch.arange(-n, n + 1, device=filled.device) for n in VOTERS)
     values, sure, colours = filled.flatten(), confirmed.flatten(), image.movedim(-3, 0).flatten(1)
     out = values.clone()
-    for pixels in (~sure).nonzero().split(2**14):
+    for pixels in (~sure).nonzero().split(2**13):
         row, column = pixels // width % height, pixels % width
         rows, columns = (row + down).clamp(0, height - 1) - row, (column + along).clamp(0, width - 1) - column
         voters = ((pixels + width * rows)[:, :, None] + columns[:, None]).flatten(1)

@@ -84,8 +84,6 @@ def solve(
             x0, init = _taken_up(problem, init)
     result = solver(problem, x0=start() if init is None and x0 is None else x0, init=init)
     labels = problem.labels(result.x).to(result.x.dtype)
-    if isinstance(problem, Levels):
-        result.x = problem.whole(result.x)
     energy, bound = problem.bounds(result.x, result.u)
     return DepthResult.of(result, image=labels, energy=energy, gap=relative_gap(energy, bound))
 

@@ -161,3 +161,28 @@ def test_a_faulty_kernel_falls_back_with_one_warning(build, device, monkeypatch,
     assert sum("ALiA" in str(warning.message) for warning in caught) == 1
     assert fast.backend == "cuda"
     assert_same(fast, plain)
+
+
+@pytest.mark.skipif(os.environ.get("TRITON_INTERPRET") != "1", reason="it counts the interpreter's accesses")
+@pytest.mark.parametrize(("kind", "most"), [("depth", 3), ("noise", 9)])
+def test_the_fit_touches_each_entry_a_few_times(monkeypatch, kind, most):
+    """The sweeps of one iteration read or write more than 20 numbers for each entry."""
+    from triton.runtime.interpreter import InterpreterBuilder
+
+    from alia_torch.backends.cuda import pava
+
+    touched = []
+    for name, place in (("create_masked_load", 1), ("create_masked_store", 2)):
+        call = getattr(InterpreterBuilder, name)
+
+        def counted(self, *arguments, call=call, place=place):
+            touched.append(arguments[place].data.sum())
+            return call(self, *arguments)
+
+        monkeypatch.setattr(InterpreterBuilder, name, counted)
+    length, unit = (128, True) if kind == "depth" else (24, False)
+    v = torch.randn(length, 4) / 3 + (2.0 * (torch.arange(length)[:, None] < 50) - 0.5) * unit
+    fit = pava.fit_into(torch.empty_like(v), v, torch.empty_like(v), 0, True, unit)
+    expected = np.apply_along_axis(lambda c: isotonic_regression(c, increasing=False).x, 0, v.numpy())
+    np.testing.assert_allclose(fit, expected.clip(0, 1) if unit else expected, atol=1e-6)
+    assert 2 * v.numel() <= sum(touched) <= most * v.numel()

@@ -3,7 +3,7 @@ import pytest
 import torch
 from scipy import ndimage
 
-from alia_torch.imaging.depth.census import census_cost, from_the_right
+from alia_torch.imaging.depth.census import census_cost, to_other_view
 from alia_torch.imaging.depth.filters import GuidedFilter, box_sum
 from alia_torch.imaging.depth.matching import edge_weights, filtered_cost, matching_cost
 
@@ -44,7 +44,10 @@ def test_a_range_of_rows_has_the_values_of_the_whole(rows, cost):
 def test_the_right_views_costs_are_those_of_the_mirrored_pair():
     left, right = torch.rand(2, 3, 9, 20, dtype=torch.float64)
     mirrored = census_cost(right.flip(-1), left.flip(-1), range(-3, 5)).flip(-1)
-    torch.testing.assert_close(from_the_right(census_cost(left, right, range(-3, 5)), range(-3, 5)), mirrored)
+    costs = census_cost(left, right, range(-3, 5))
+    moved = to_other_view(costs.clone(), range(-3, 5))
+    torch.testing.assert_close(moved, mirrored)
+    assert torch.equal(to_other_view(moved, range(3, -5, -1)), costs)
 
 
 @pytest.mark.parametrize("channels", [1, 3])
