@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._internal.checks import require
 from .._internal.torch_private import is_fake, stored_values
 
 Shape = tuple[int, ...]
@@ -97,11 +98,10 @@ def require_finite(value: Tensor | complex, name: str) -> None:
         if not has_values(value):
             return
         entries = value.detach() if value.layout == torch.strided else stored_values(value.detach())
-        finite = bool(entries.isfinite().all())
+        finite: Tensor | bool = entries.isfinite()
     else:
         finite = cmath.isfinite(value)
-    if not finite:
-        raise ValueError(f"{name} contains NaN or infinity; replace those entries with finite numbers")
+    require(finite, f"{name} contains NaN or infinity; replace those entries with finite numbers")
 
 
 def require_shape(x: Tensor, shape: Shape, name: str) -> None:

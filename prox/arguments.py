@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from .._internal.checks import require
 from ..operators.arguments import has_values
 
 Value = float | Tensor
@@ -24,17 +25,13 @@ def is_complex(value: object) -> bool:
     return value.is_complex() if isinstance(value, Tensor) else isinstance(value, complex)
 
 
-def _holds(condition: bool | Tensor) -> bool:
-    return bool(condition.all()) if isinstance(condition, Tensor) else condition
-
-
 def check_finite(name: str, value: Value | None) -> None:
     if value is None or not readable(value):
         return
-    if isinstance(value, Tensor) and value.numel() > 2**16 and value.detach().sum().isfinite():
+    if isinstance(value, Tensor) and value.is_cpu and value.numel() > 2**16 and value.sum().isfinite():
         return  # one pass, where `isfinite` takes four
-    if not _holds(value.isfinite() if isinstance(value, Tensor) else math.isfinite(abs(value))):
-        raise ValueError(f"{name} holds NaN or inf; every entry must be finite")
+    finite = value.isfinite() if isinstance(value, Tensor) else math.isfinite(abs(value))
+    require(finite, f"{name} holds NaN or inf; every entry must be finite")
 
 
 def check_real(name: str, value: Value | None) -> None:
@@ -47,17 +44,21 @@ def check_nonnegative(name: str, value: Value, *, strict: bool = False) -> None:
         raise TypeError(f"{name} must be a number or a tensor, not None")
     check_real(name, value)
     check_finite(name, value)
-    if readable(value) and not _holds(value > 0 if strict else value >= 0):
+
+    def message() -> str:
         least = value.min().item() if isinstance(value, Tensor) else value
-        raise ValueError(f"{name} must be {'positive' if strict else 'non-negative'}, but holds {least:g}")
+        return f"{name} must be {'positive' if strict else 'non-negative'}, but holds {least:g}"
+
+    if readable(value):
+        require(value > 0 if strict else value >= 0, message)
 
 
 def check_nonzero(name: str, value: Value, advice: str = "every entry must be non-zero") -> None:
     if value is None:
         raise TypeError(f"{name} must be a number or a tensor, not None")
     check_finite(name, value)
-    if readable(value) and not _holds(value != 0):
-        raise ValueError(f"{name} holds a zero; {advice}")
+    if readable(value):
+        require(value != 0, f"{name} holds a zero; {advice}")
 
 
 def check_bounds(lower: Value | None, upper: Value | None) -> None:
@@ -65,12 +66,14 @@ def check_bounds(lower: Value | None, upper: Value | None) -> None:
     check_real("upper", upper)
     if not readable(lower, upper):
         return
-    if lower is not None and not _holds(lower < math.inf):
-        raise ValueError("lower holds NaN or +inf; use -inf or None for no bound")
-    if upper is not None and not _holds(upper > -math.inf):
-        raise ValueError("upper holds NaN or -inf; use inf or None for no bound")
-    if lower is not None and upper is not None and not _holds(lower <= upper):
-        raise ValueError("lower exceeds upper, so no point lies between them; swap or widen the bounds")
+    if lower is not None:
+        require(lower < math.inf, "lower holds NaN or +inf; use -inf or None for no bound")
+    if upper is not None:
+        require(upper > -math.inf, "upper holds NaN or -inf; use inf or None for no bound")
+    if lower is not None and upper is not None:
+        require(
+            lower <= upper, "lower exceeds upper, so no point lies between them; swap or widen the bounds"
+        )
 
 
 def check_fits(name: str, value: Tensor, x: Tensor) -> None:

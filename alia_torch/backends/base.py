@@ -3,10 +3,9 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
-import numpy as np
 from torch import Tensor
 
-from alia_torch.method.rule import Rule
+from alia_torch.method.rule import GAMMA, HEADER, Rule
 from alia_torch.problem.model import Array, Blocks, Model
 
 CHECK_EVERY = 10
@@ -63,11 +62,19 @@ class Backend(ABC):
         """
 
     def defer(self) -> None:  # noqa: B027
-        """Allow `scalars` to lag behind through one `restart` and one `run`, until the next `measure`."""
+        """Allow `scalars` to lag behind through restarts and one `run`, until the next `measure`.
+
+        Meanwhile the solver may only set which items are active, their elapsed time, and the trial step of
+        those that it restarts.
+        """
+
+    def block_steps(self) -> Array | Tensor:
+        """γT for each block of z, from scalars that do not lag."""
+        return self.scalars[:, GAMMA, None] * self.scalars[:, HEADER : HEADER + self.rule.blocks]
 
     def read(self, sums: Tensor) -> Array:
         """Sums (items, columns) on the host. Scalars that lag come with them, so a GPU is awaited once."""
-        return sums.detach().cpu().numpy().astype(np.float64)
+        return self.model.send(sums)()
 
     def retarget(self, mean: Blocks) -> None:
         """Take up another mean, for the next restart to go to. The problem's tensors may have changed too."""

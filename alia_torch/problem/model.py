@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from alia_torch._internal.modules import converted
+from alia_torch._internal.readback import Later, Readback
 from alia_torch._internal.shard import ROWS, Shard
 from alia_torch.operators import LinearOperator
 from alia_torch.operators.arguments import Shape
@@ -67,7 +68,7 @@ class Model:
         shard: Shard | None = None,
     ) -> None:
         self.form, self.shard, self._prepare = form, shard or Shard(), prepare
-        self.constants = form.c
+        self.constants, self.send = form.c, Readback().send
         self.proxes = [None if h is None else prepare(h) for h in form.functions]
         self.maps = {
             (i, j): operator.prepare()
@@ -92,6 +93,7 @@ class Model:
         """A model of another form of this problem."""
         model = Model(form, self._prepare, self.shard)
         model.settle(self.batch, dtypes or self.dtypes, self.device)
+        model.send = self.send
         return model
 
     def settle(self, batch: Shape, dtypes: list[torch.dtype], device: torch.device) -> None:
@@ -203,23 +205,31 @@ class Model:
         """Sums over this process's part of the problem, as sums over all of it."""
         return self.shard.total(sums)
 
-    def inner(self, a: Tensor, b: Tensor) -> Array:
-        """Re⟨a, b⟩ for each item over the whole problem, on the host."""
+    def send_inner(self, a: Tensor, b: Tensor) -> Later:
+        """Re⟨a, b⟩ for each item over the whole problem, for the host."""
         if a.is_cpu and a.shape == b.shape and a.numel() > _PIECE:
             # The fresh pages of one large product take longer than all the arithmetic.
             pieces = (v.detach().reshape(self.items, -1).split(-(-_PIECE // self.items), 1) for v in (a, b))
             own = torch.stack([self.dot(*pair) for pair in zip(*pieces, strict=True)], 1).sum(1)
         else:
             own = self.dot(a, b).detach()
-        return self.total(own).cpu().numpy().astype(np.float64)
+        return self.send(self.total(own))
+
+    def send_square(self, a: Tensor) -> Later:
+        return self.send_inner(a, a)
+
+    def send_largest(self, a: Tensor) -> Later:
+        """max |a|, likewise."""
+        return self.send(self.shard.largest(a.detach().abs().reshape(self.items, -1).amax(1)))
+
+    def inner(self, a: Tensor, b: Tensor) -> Array:
+        return self.send_inner(a, b)()
 
     def square(self, a: Tensor) -> Array:
-        return self.inner(a, a)
+        return self.send_square(a)()
 
     def largest(self, a: Tensor) -> Array:
-        """max |a| for each item over the whole problem, on the host."""
-        own = a.detach().abs().reshape(self.items, -1).amax(1)
-        return self.shard.largest(own).cpu().numpy().astype(np.float64)
+        return self.send_largest(a)()
 
     def noise(self, index: int) -> Tensor:
         """Seeded noise like block `index`, the same for every item. An outer product is cheap to draw."""

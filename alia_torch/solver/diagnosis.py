@@ -3,14 +3,32 @@
 import numpy as np
 import torch
 
+from alia_torch import prox
 from alia_torch.backends.base import Snapshot
 from alia_torch.problem.model import Array, Blocks, Model
+from alia_torch.prox.rules import Sum
 from alia_torch.solver.auto.curvature import slope
 from alia_torch.solver.auto.probe import extent
 from alia_torch.solver.auto.scaling import Scaling
 from alia_torch.solver.residuals import stationarity
 from alia_torch.solver.start import extreme_step
 from alia_torch.solver.state import State
+
+# None of these is ever negative, and the first are finite everywhere.
+_FINITE = prox.L1, prox.L2, prox.L21, prox.SquaredL2, prox.LeastSquares, prox.Huber, prox.Nuclear
+_NON_NEGATIVE = *_FINITE, prox.Box, prox.NonNegative, prox.KullbackLeibler, Sum
+
+
+def conceivable(model: Model) -> tuple[bool, bool]:
+    """Whether the kinds of its terms leave it open that a problem is infeasible, and that it is unbounded."""
+    form = model.form
+    slack_is_free = form.slack and form.g2 is None
+    slack_is_free &= all(
+        h is None or (type(h) in _FINITE and not h.indicator) for h in form.functions[model.explicit :]
+    )
+    parts = (part for h in form.functions if h is not None for part in h.modules())
+    has_floor = all(type(part) in _NON_NEGATIVE for part in parts if isinstance(part, prox.Function))
+    return not slack_is_free, bool(model.smooth) or not has_floor
 
 
 def infeasible(scaling: Scaling, state: State, now: Snapshot) -> Array:
@@ -97,14 +115,14 @@ def unbounded(scaling: Scaling, state: State, now: Snapshot) -> Array:
 
 def _falls(model: Model, state: State, z: Blocks) -> Array:
     """Whether the objective falls at z in the direction of z, by more than rounding explains."""
-    fall = steepness = np.zeros(model.items)
+    sent = []
     for j, smooth in enumerate(model.gradient(z)):
         for part in (slope(model, z[j], j), 0 * z[j] if smooth is None else smooth):
             if part is None:
                 return np.zeros(model.items, dtype=bool)
-            fall = fall - model.inner(part, z[j])
-            steepness = steepness + model.inner(part.abs(), z[j].abs())
-    return fall > 1e3 * torch.finfo(model.real).eps * steepness
+            sent.append((model.send_inner(part, z[j]), model.send_inner(part.abs(), z[j].abs())))
+    rise, steepness = np.sum([(a(), b()) for a, b in sent], 0)
+    return -rise > 1e3 * torch.finfo(model.real).eps * steepness
 
 
 def _least_violating(model: Model, state: State, z: Blocks) -> Blocks:
@@ -138,8 +156,9 @@ def _violation(model: Model, state: State, residual: Blocks) -> Array:
 
 
 def _length(model: Model, state: State, z: Blocks) -> Array:
-    return np.sqrt(sum(model.square(v) / state.units[:, j] for j, v in enumerate(z)))
+    squares = list(map(model.send_square, z))
+    return np.sqrt(sum(square() / state.units[:, j] for j, square in enumerate(squares)))
 
 
 def _inner(model: Model, a: Blocks, b: Blocks) -> Array:
-    return sum(map(model.inner, a, b), np.zeros(model.items))
+    return sum((inner() for inner in list(map(model.send_inner, a, b))), np.zeros(model.items))

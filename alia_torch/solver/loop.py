@@ -9,6 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from alia_torch._internal.checks import checked_together
+from alia_torch._internal.readback import Later
 from alia_torch.backends.base import CHECK_EVERY, Backend
 from alia_torch.problem.model import Array, Blocks
 from alia_torch.problem.problem import Problem, Variable
@@ -33,7 +35,7 @@ class Solve:
     def __init__(self, problem: Problem, options: Options, x0: Any, init: Result | None) -> None:
         self.began = time.perf_counter()
         self.problem, self.options = problem, options
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), checked_together():
             self.stage = set_up(problem, options, x0, init)
         self.model, self.state, resumed = self.stage.folding.model, self.stage.state, self.stage.residuals
         self.rule, self.scalars = self.state.rule, self.state.scalars
@@ -50,7 +52,7 @@ class Solve:
                 self.state.sizes = self.backend.measure(np.zeros(self.model.items))[0]
                 resumed = self.stage.fresh_residuals()
             if resumed is not None:
-                self._judge(resumed)
+                self._judge(self.stopping.begin()(resumed), resumed, self._certificate())
         if not options.iterations:
             self._stop(self.active, Status.ITERATION_LIMIT)
 
@@ -90,8 +92,10 @@ class Solve:
     def step(self, count: int) -> None:
         """Restart if that is due, and run `count` iterations."""
         stage, state = self.stage, self.state
-        if stage.rescale():
-            self.stopping = Stopping(stage)
+        with checked_together():
+            if stage.rescale():
+                self.stopping = Stopping(stage)
+        self.backend.defer()
         if self.options.automatic and self.rule.rows and self.iteration and self.iteration % CHECK_EVERY == 0:
             restarts.consider(self.backend, state, self.errors.sigma_range)
             if stage.momentum is not None:
@@ -110,14 +114,18 @@ class Solve:
         regular = self.active & (self.iteration % CHECK_EVERY == 0)
         state.checks += regular
         state.period += regular
+        # What these send for comes with the back end's sums, so a check waits for a GPU once.
+        errors, gap = self.stopping.begin(), self._certificate()
+        note_move = picture.observe(self.stage) if self.options.stopping == "picture" else None
         state.sizes, state.deviations = self.backend.measure(regular / (state.period + 1))
         step = self.state.steps
         state.peak_steps = np.where(
             regular[:, None], np.maximum(step, 0.9 * state.peak_steps), state.peak_steps
         )
-        if self.options.stopping == "picture":
-            picture.observe(self.stage)
-        self._judge(self.state.squared_residuals())
+        if note_move is not None:
+            note_move()
+        residuals = state.squared_residuals()
+        self._judge(errors(residuals), residuals, gap)
         if self.failures.any():
             self._stop(self.failures >= _MOST_FAILURES, Status.NON_FINITE)
         checks, rest = divmod(self.iteration, CHECK_EVERY)
@@ -125,11 +133,19 @@ class Solve:
         if self.tol and not rest and checks // (checks & -checks) in (1, 3):
             self._diagnose()
 
-    def _judge(self, residuals: Array) -> None:
-        self.errors = self.stopping.errors(residuals)
+    def _certificate(self) -> Later | None:
+        """The problem's own measure of error, if it has one and that is what `tol` bounds."""
+        certificate = getattr(self.problem, "certificate", None)
+        if certificate is None or not self.tol or self.options.stopping == "paper":
+            return None
+        error = certificate(*self.variables(*self.point()))
+        return self.model.send(error.to(self.model.device).reshape(self.model.items))
+
+    def _judge(self, errors: Errors, residuals: Array, gap: Later | None) -> None:
+        self.errors = errors
         if self.stage.momentum is not None and (self.active & (self.errors.relative <= self._strict)).any():
-            self.errors = self.stopping.errors(residuals, exact=True)
-        self.error = self._error(self.errors)
+            self.errors = self.stopping.begin(exact=True)(residuals)
+        self.error = self._error(self.errors) if gap is None else gap()
         weights = self.state.weights
         sigma = weights[:, self.rule.blocks % weights.shape[1]] / weights[:, 0] * bool(self.rule.rows)
         step = self.state.steps[:, 0]
@@ -147,23 +163,20 @@ class Solve:
             steps = np.broadcast_to(self.state.steps[:, :1], (self.model.items, self.model.blocks))
             steps = self.state.steps if self.stage.scaling.inner is self.model else steps
             return np.maximum(error, largest_residual(self.model, *self.point(), steps))
-        certificate = getattr(self.problem, "certificate", None)
-        if certificate is None or not self.tol:
-            error, passed = errors.relative, self.active & (errors.relative <= self._strict)
-            if self.stage.equilibrated is not None and self.tol and passed.any():
-                worst = entry_error(self.stage.equilibrated, *self.stage.folded_point(), self._strict)
-                error = np.where(passed, np.maximum(error, worst), error)
-            if self.options.stopping == "picture":
-                return np.minimum(picture.distance(self.state, error), error * (PICTURE_TOL / self._strict))
-            return error
-        error = certificate(*self.variables(*self.point()))
-        return error.detach().cpu().numpy().astype(np.float64).reshape(self.model.items)
+        error, passed = errors.relative, self.active & (errors.relative <= self._strict)
+        if self.stage.equilibrated is not None and self.tol and passed.any():
+            worst = entry_error(self.stage.equilibrated, *self.stage.folded_point(), self._strict)
+            error = np.where(passed, np.maximum(error, worst), error)
+        if self.options.stopping == "picture":
+            return np.minimum(picture.distance(self.state, error), error * (PICTURE_TOL / self._strict))
+        return error
 
     def _diagnose(self) -> None:
         residuals = np.stack([self.errors.primal, self.errors.dual], 1)
         stalled = self.active[:, None] & (residuals > 0.9 * self.state.marks)
         self.state.marks = np.where(self.active[:, None], residuals, self.state.marks)
         tests = (diagnosis.infeasible, Status.INFEASIBLE), (diagnosis.unbounded, Status.UNBOUNDED)
+        stalled &= diagnosis.conceivable(self.model)
         for suspects, relative, (test, status) in zip(stalled.T, self.errors.parts, tests, strict=True):
             # A drift soon makes the other error small, and the tests cost many iterations.
             suspects = suspects & (relative >= self.errors.relative)

@@ -8,6 +8,7 @@ from typing import Unpack
 import torch
 from torch import Tensor
 
+from alia_torch._internal.checks import checked_together
 from alia_torch.operators.arguments import as_tensor
 from alia_torch.problem.terms import Split, Term
 from alia_torch.solver.gradients.transforms import through_transforms
@@ -39,7 +40,8 @@ def minimize(
         tensor([2., 0., 0.])
     """
     solver, x0 = ALiA(**options), as_tensor(x0, "x0")
-    split = Split(terms, x0)
+    with checked_together():
+        split = Split(terms, x0)
     result = solver(split.problem, x0, init)
     with plain_modes(), torch.set_grad_enabled(result.x.requires_grad):
         return replace(result, duals=split.duals(result.x, result.y, result.u, result.history.step[-1]))

@@ -4,10 +4,13 @@ x is compared with itself at checks 1, 2, 3, 4, 6, 8, 12 …. If each move is ρ
 one is followed by ρ / (1 − ρ) times as much.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
 from torch import Tensor
 
+from alia_torch._internal.readback import Later
 from alia_torch.backends.base import CHECK_EVERY
 from alia_torch.problem.model import Array, Model
 from alia_torch.solver.stage import Stage
@@ -20,21 +23,30 @@ _OUTLIERS = 0.005
 _SAMPLES = 2**14
 
 
-def observe(stage: Stage) -> None:
-    """Note the root mean square of the last move of x's first block, as a share of its range."""
+def observe(stage: Stage) -> Callable[[], None]:
+    """Send for the root mean square of the last move of x's first block. The call returned notes it."""
     state, model, (checks, rest) = (
         stage.state,
         stage.folding.folded,
         divmod(stage.state.iteration, CHECK_EVERY),
     )
     if rest or checks // (checks & -checks) > 3:
-        return
-    x, moves = stage.folded_point()[0][0].detach(), np.full((model.items, 2), np.nan)
-    if state.mark is not None and state.moves is not None:
-        count = model.total(x.real.new_full((1,), x.numel() / model.items)).item()
-        move = np.sqrt(model.square(x - state.mark[0].to(x.device)) / count) / _range(model, x)
-        moves = np.where(state.active[:, None] > 0, np.stack([state.moves[:, 1], move], 1), state.moves)
-    state.mark, state.moves = [x.clone()], moves
+        return lambda: None
+    x, mark, moves = stage.folded_point()[0][0].detach(), state.mark, state.moves
+    state.mark = [x.clone()]
+    if mark is None or moves is None:
+        state.moves = np.full((model.items, 2), np.nan)
+        return lambda: None
+    count = model.send(model.total(x.real.new_full((1,), x.numel() / model.items)))
+    square, ends = model.send_square(x - mark[0].to(x.device)), _ends(model, x)
+
+    def note() -> None:
+        high, low, highest, lowest = ends()
+        # A few stars on black are the picture itself.
+        move = np.sqrt(square() / count()) / np.where(high + low > 0, high + low, highest + lowest)
+        state.moves = np.where(state.active[:, None] > 0, np.stack([moves[:, 1], move], 1), moves)
+
+    return note
 
 
 def distance(state: State, residual: Array) -> Array:
@@ -46,12 +58,11 @@ def distance(state: State, residual: Array) -> Array:
     return np.where((residual <= _MOST_RESIDUAL) & ~np.isnan(left), left, np.inf)
 
 
-def _range(model: Model, x: Tensor) -> Array:
+def _ends(model: Model, x: Tensor) -> Later:
+    """The top and minus the bottom of x's range, without outliers and then with them."""
     values = (x.abs() if x.is_complex() else x).reshape(model.items, -1)
     # An odd stride does not keep to a few columns of the usual widths.
     ordered = values[:, :: values.shape[1] // _SAMPLES | 1].sort(1).values
     skipped = int(_OUTLIERS * ordered.shape[1])
     ends = torch.stack([ordered[:, -1 - skipped], -ordered[:, skipped], values.amax(1), -values.amin(1)])
-    high, low, highest, lowest = model.shard.largest(ends).cpu().numpy().astype(np.float64)
-    # A few stars on black are the picture itself.
-    return np.where(high + low > 0, high + low, highest + lowest)
+    return model.send(model.shard.largest(ends))

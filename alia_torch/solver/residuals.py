@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from alia_torch._internal.readback import Later
 from alia_torch.backends.eager import Eager
 from alia_torch.problem.model import Array, Blocks, Model
 from alia_torch.solver.auto.scaling import Orthonormal, Scaling
@@ -14,7 +15,9 @@ def stationarity(model: Model, z: Blocks, u: Blocks, step: Array) -> Blocks:
     return _gradient_mapping(model, z, model.adjoints(u), model.gradient(z), step)
 
 
-def _gradient_mapping(model: Model, z: Blocks, KHu: Blocks, grad: list[Tensor | None], step: Array) -> Blocks:
+def _gradient_mapping(
+    model: Model, z: Blocks, KHu: Blocks, grad: list[Tensor | None], step: Array | Tensor
+) -> Blocks:
     residuals = []
     for j, (force, slope) in enumerate(zip(KHu, grad, strict=True)):
         force = force if slope is None else force + slope
@@ -25,9 +28,7 @@ def _gradient_mapping(model: Model, z: Blocks, KHu: Blocks, grad: list[Tensor | 
     return residuals
 
 
-def unscaled_residuals(
-    scaling: Scaling, backend: Eager, step: Array, mismatch: Blocks
-) -> tuple[Array, Array]:
+def unscaled_residuals(scaling: Scaling, backend: Eager, step: Array | Tensor, mismatch: Blocks) -> Later:
     """The norms of the primal and the dual residual in the user's units, without a call of an operator."""
     model, now = backend.model, backend.iterate
     KHu = now.KHu + [-u for u in now.dual if model.form.slack]
@@ -36,13 +37,16 @@ def unscaled_residuals(
     # Residuals are dual to the point, and so scale the other way.
     w, r = scaling.to_scaled(w, model.mixed(r[0], inverse=True) if isinstance(model, Orthonormal) else r)
     norms = [model.flat(part or [0 * w[0]]).detach().norm(dim=1) for part in (r, w)]
-    return tuple(torch.stack(norms).cpu().numpy().astype(np.float64))
+    return model.send(torch.stack(norms))
 
 
 def fresh_residuals(model: Model, z: Blocks, u: Blocks, step: Array) -> Array:
     """The squared residuals of each block and row, from the point alone."""
-    dual = [model.square(w) for w in stationarity(model, z, u, step)]
-    return np.stack(dual + [model.square(r) for r in model.residual(z)], 1)
+    sent = [
+        *map(model.send_square, stationarity(model, z, u, step)),
+        *map(model.send_square, model.residual(z)),
+    ]
+    return np.stack([fetch() for fetch in sent], 1)
 
 
 def largest_residual(model: Model, z: Blocks, u: Blocks, step: Array) -> Array:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from alia_torch import backends
+from alia_torch._internal.checks import checked_together
 from alia_torch.backends.base import Snapshot
 from alia_torch.problem.model import Blocks, Model
 from alia_torch.problem.problem import Problem
@@ -22,14 +23,15 @@ def set_up(problem: Problem, options: Options, x0: Any, init: Result | None) -> 
     if init is not None and not isinstance(init, Result):
         raise TypeError(f"init must be an earlier Result, not {type(init).__name__}; pass a tensor as x0")
     with options.shard.together():
-        form, tupled = problem._form(), problem._tupled()
         given: Blocks = []
         dual: Blocks = []
-        if init is not None:
-            given = start.as_blocks(init.x, form.shapes[: form.x_blocks], True, "init.x")
-            given += start.as_blocks(init.y, form.shapes[form.x_blocks :], True, "init.y")
-            dual = start.as_blocks(init.u, form.row_shapes, True, "init.u")
-        first = [] if x0 is None else start.as_blocks(x0, form.shapes[: form.x_blocks], tupled[0], "x0")
+        with checked_together():
+            form, tupled = problem._form(), problem._tupled()
+            if init is not None:
+                given = start.as_blocks(init.x, form.shapes[: form.x_blocks], True, "init.x")
+                given += start.as_blocks(init.y, form.shapes[form.x_blocks :], True, "init.y")
+                dual = start.as_blocks(init.u, form.row_shapes, True, "init.u")
+            first = [] if x0 is None else start.as_blocks(x0, form.shapes[: form.x_blocks], tupled[0], "x0")
         device = start.find_device(problem, first, given[0].device if given else None)
         given = [block.to(device) for block in given] or first
         model = Model(form.on(device), partial(backends.prepare_prox, backend=options.backend), options.shard)

@@ -91,10 +91,13 @@ class Stage:
         """The state, and the momentum, with which to begin at the scaled point z."""
         self.momentum = self.new_momentum(z)
         model, rule, options = self.iterated, self.rule(), self.options
-        scales, items, blocks = probe(model, z), model.items, model.blocks
+        applied = None
         if isinstance(self.scaling, Scaled) and self.scales is not None:
+            applied = model.send((self.scales[0] == self.scaling.S).all(1))
+        scales, items, blocks = probe(model, z), model.items, model.blocks
+        if applied is not None:
             # The scales are steps that suit the terms, while the probe may have looked along a flat valley.
-            longest = np.where((self.scales[0] == self.scaling.S).all(1).cpu().numpy(), 1, np.inf)
+            longest = np.where(applied(), 1, np.inf)
             scales = scales._replace(step=np.minimum(scales.step, longest))
         state = State(
             rule=rule,

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from alia_torch._internal.modules import has_users_code
+from alia_torch._internal.readback import Later
 from alia_torch._internal.shard import ROWS
 from alia_torch.operators import LinearOperator, check_adjoint
 from alia_torch.operators.arguments import Shape, as_tensor, require_broadcast, require_finite, require_shape
@@ -154,15 +155,11 @@ def project(model: Model, block: Tensor, index: int) -> Tensor:
     projected = prox(spared(model, block, index), tiny**0.8)
     require_shape(projected, shape, f"the prox of {type(model.form.functions[index]).__name__}")
     projected = projected.to(torch.promote_types(projected.dtype, block.dtype))
-    if not projected.is_complex():
-        # The step leaves a trace on a zero, which would pass for the problem's scale.
-        trace = tiny**0.3
-        projected = projected.masked_fill((block == 0) & (projected < trace) & (projected > -trace), 0)
-    return projected if _is_finite(projected) else torch.where(projected.isfinite(), projected, block)
-
-
-def _is_finite(tensor: Tensor) -> bool:
-    return bool(tensor.sum().isfinite())
+    # The step leaves a trace on a zero, which would pass for the problem's scale.
+    size, trace = projected.detach().abs(), 0 if projected.is_complex() else tiny**0.3
+    kept = (size < torch.inf) & ((size >= trace) | (block != 0))
+    del size
+    return torch.where(kept, projected, block)
 
 
 def _rows(model: Model, images: dict[tuple[int, int], Tensor]) -> Blocks:
@@ -242,20 +239,21 @@ def _require_independent(model: Model, z: Blocks) -> None:
 def _couples(model: Model, part: Callable[..., Any], z: Blocks, share: float, least: float) -> bool:
     """Whether moving some items changes what `part` gives for the others. Any two differ in a bit."""
 
-    def changes(moved: Array) -> Array:
+    def changes(moved: Array) -> list[Later]:
         point = [torch.where(model.broadcast(moved, j), v + bumps[j], v) for j, v in enumerate(z)]
         pairs = zip(before, part(point), strict=True)
-        return np.array([model.largest(new - old) for old, new in pairs if old is not None])
+        return [model.send_largest(new - old) for old, new in pairs if old is not None]
 
     bumps = [model.noise(j).abs() * share * (v.abs().max() + least) for j, v in enumerate(z)]
     # The start itself may be a minimum, where the coupling vanishes.
     z = [v + bump for v, bump in zip(z, bumps, strict=True)]
     before = part(z)
-    sizes = np.array([model.largest(old) for old in before if old is not None])
-    noise = 100 * torch.finfo(model.real).eps * sizes + 10 * changes(np.zeros(model.items, dtype=bool))
-    for bit in range((model.items - 1).bit_length()):
-        moved = (np.arange(model.items) >> bit) % 2 == 0
-        change = changes(moved)
+    halves = [(np.arange(model.items) >> bit) % 2 == 0 for bit in range((model.items - 1).bit_length())]
+    sent = [[model.send_largest(old) for old in before if old is not None]]
+    sent += map(changes, [np.zeros(model.items, dtype=bool), *halves])
+    sizes, unmoved, *seen = (np.array([fetch() for fetch in blocks]) for blocks in sent)
+    noise = 100 * torch.finfo(model.real).eps * sizes + 10 * unmoved
+    for moved, change in zip(halves, seen, strict=True):
         if (change > 1e-3 * change[:, moved].max(1, keepdims=True) + noise)[:, ~moved].any():
             return True
     return False

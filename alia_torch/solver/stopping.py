@@ -1,5 +1,7 @@
 """How far a point is from a solution."""
 
+from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -47,29 +49,42 @@ class Stopping:
         # free and no curvature to hold them, the steps can grow until their rounding is out of sight.
         share = 1e-10 / default_tol(model.real) if free_steps else 10
         self.floor_limit = np.where(state.slope > 0, (share * state.slope) ** 2, np.inf)
-        self.constant = np.zeros(model.items)
-        for i, c in enumerate(model.constants, model.blocks):
-            if c is not None:
-                self.constant += state.units[:, i] * model.square(model.conform(model.zeros(i) + c, i))
+        self._sides = {
+            i: model.send_square(model.conform(model.zeros(i) + c, i))
+            for i, c in enumerate(model.constants, model.blocks)
+            if c is not None
+        }
 
-    def errors(self, residuals: Array, exact: bool = False) -> Errors:
-        """From the back end's squared residuals of each block and row.
+    @cached_property
+    def constant(self) -> Array:
+        """‖c‖²."""
+        units = self.state.units
+        return sum((units[:, i] * side() for i, side in self._sides.items()), np.zeros(len(units)))
+
+    def begin(self, exact: bool = False) -> Callable[[Array], Errors]:
+        """Send for what the errors need, and return them as a map of the back end's squared residuals.
 
         Under momentum those are the surrogate's, and it takes a gradient to make the errors `exact`.
         """
         scaling, momentum, mismatch = self.stage.scaling, self.stage.momentum, []
+        steps = self.backend.block_steps()
         if momentum is not None:
             mismatch = momentum.mismatch(self.backend.snapshot().primal, exact)
-            residuals = momentum.account(self.state, residuals, mismatch, exact)
-        errors = self._relative(residuals)
-        if momentum is not None:
-            least, most = errors.sigma_range
-            errors = errors._replace(sigma_range=(np.fmax(least, momentum.least_sigma(self.state)), most))
-        if not scaling.factors:
-            return errors
-        assert isinstance(self.backend, Eager)
-        primal, dual = unscaled_residuals(scaling, self.backend, self.state.steps, mismatch)
-        return errors._replace(primal=primal, dual=dual)
+            sums, steps = momentum.send(mismatch), steps if self.rule.rows else momentum.steps(self.state)
+        if scaling.factors:
+            assert isinstance(self.backend, Eager)
+            norms = unscaled_residuals(scaling, self.backend, steps, mismatch)
+
+        def finish(residuals: Array) -> Errors:
+            if momentum is None:
+                errors = self._relative(residuals)
+            else:
+                errors = self._relative(momentum.account(self.state, residuals, sums(), exact))
+                least, most = errors.sigma_range
+                errors = errors._replace(sigma_range=(np.fmax(least, momentum.least_sigma(self.state)), most))
+            return errors._replace(primal=norms()[0], dual=norms()[1]) if scaling.factors else errors
+
+        return finish
 
     def _relative(self, residuals: Array) -> Errors:
         """All sizes here are squared."""

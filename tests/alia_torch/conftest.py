@@ -95,7 +95,7 @@ class Usage(TorchFunctionMode):
         # Only a tensor that came from NumPy has a storage of fixed size.
         sent = args[0] if moves else None
         uploads = isinstance(sent, torch.Tensor) and not sent.untyped_storage().resizable()
-        reads = name in ("cpu", "item", "tolist", "__bool__", "__float__", "__int__", "equal")
+        reads = name in ("cpu", "item", "tolist", "__bool__", "__float__", "__int__", "equal", "linalg_svd")
         self.waits += reads or (uploads and not kwargs.get("non_blocking"))
         return func(*args, **kwargs)
 

@@ -103,7 +103,7 @@ class Fused(OnDevice):
         for index, mean in enumerate(self.mean):
             torch.where(model.broadcast(moving, index), mean, old[index], out=new[index])
             self.mean[index] = torch.where(model.broadcast(active, index), new[index], mean)
-        with self.scalars_on_device():
+        with self.scalars_on_device(restart=True):
             self._complete(old, new, restart=True)
         copy_all(old, new)
 

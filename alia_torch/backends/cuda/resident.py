@@ -15,7 +15,7 @@ from alia_torch.backends.base import CHECK_EVERY, Backend, Snapshot
 from alia_torch.backends.cuda import graph
 from alia_torch.backends.eager import Eager, merge
 from alia_torch.method.algorithm import Columns, Iterate, step
-from alia_torch.method.rule import ACTIVE, ELAPSED, Rule
+from alia_torch.method.rule import ACTIVE, ELAPSED, GAMMA, HEADER, TRIAL, Rule
 from alia_torch.problem.model import Array, Model
 
 Advance = Callable[[Tensor, Tensor], Tensor]
@@ -100,11 +100,17 @@ class OnDevice(Backend):
     def defer(self) -> None:
         self.deferring = True
 
+    def block_steps(self) -> Array | Tensor:
+        if not self.ahead:
+            return super().block_steps()
+        return self.on_device[:, GAMMA, None] * self.on_device[:, HEADER : HEADER + self.rule.blocks]
+
     @contextmanager
-    def scalars_on_device(self) -> Iterator[None]:
+    def scalars_on_device(self, restart: bool = False) -> Iterator[None]:
         with current(self.model.device):
             rows = self.model.tensor(self.scalars)
-            # After a restart the solver changes these two, and its other columns are then out of date.
+            if self.ahead and restart:
+                self.on_device[:, TRIAL] = rows[:, TRIAL].where(rows[:, ACTIVE] > 0, self.on_device[:, TRIAL])
             for columns in [ACTIVE, ELAPSED] if self.ahead else [slice(None)]:
                 self.on_device[:, columns] = rows[:, columns]
             yield
@@ -113,11 +119,11 @@ class OnDevice(Backend):
                 self.read(self.on_device[:, :0])
 
     def read(self, sums: Tensor) -> Array:
-        if not self.ahead:
-            return super().read(sums)
-        both = super().read(torch.cat([self.on_device, sums], 1))
-        self.scalars[:], self.deferring, self.ahead = both[:, : self.rule.columns], False, False
-        return both[:, self.rule.columns :]
+        arrived = self.model.send(sums)
+        if self.ahead:
+            self.scalars[:] = self.model.send(self.on_device)()
+        self.deferring = self.ahead = False
+        return arrived()
 
     def launch(self, iterations: int) -> None:
         """Iterate on `on_device` and the buffers."""
@@ -176,5 +182,5 @@ class Resident(OnDevice, Eager):
         return merge(self.model, self.advance(self.on_device, products), new, old)
 
     def _with_columns(self, work: Callable[[Columns], None]) -> None:
-        with self.scalars_on_device():
+        with self.scalars_on_device(restart=True):
             work(list(self.on_device.unbind(1)))

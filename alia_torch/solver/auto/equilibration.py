@@ -230,13 +230,14 @@ class Equilibration:
             # Data often holds the rounding of a zero, such as 1e-16 among numbers near 1.
             weight = (values > _NEGLIGIBLE**2 * values.amax(1, keepdim=True)).to(values.dtype)
             logs = torch.where(weight > 0, values, 1).log()
-            steps = rounds if self.links and weight.any() else 0
+            # To look whether work can be skipped would make the host wait for a GPU.
+            steps = rounds if self.links and (not weight.is_cpu or weight.any()) else 0
             reached = self._diffused(weight, degrees, steps)
             mean = _quotient(self._diffused(logs, degrees, steps), reached, 0.0)
             # One very stiff entry or very loose bound says little of its neighbours.
             for _ in range(3):
                 tamed = logs.clamp(mean - _OUTLIER, mean + _OUTLIER) * weight
-                if not (tamed - logs).abs().amax() > 0:
+                if logs.is_cpu and not (tamed - logs).abs().amax() > 0:
                     break
                 logs, mean = tamed, _quotient(self._diffused(tamed, degrees, steps), reached, 0.0)
             means.append(mean)

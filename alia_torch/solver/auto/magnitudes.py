@@ -81,7 +81,11 @@ def column_squares(model: Model, operator: LinearOperator, block: int, weight: T
 def signs(model: Model, size: int, count: int) -> list[Tensor]:
     """Seeded random vectors of ±1, the same for every item."""
     drawn = torch.randint(2, (count, 1, size), generator=torch.Generator().manual_seed(size), device="cpu")
-    return list((2 * drawn.to(torch.int8) - 1).to(model.device).to(model.real))
+    return list(
+        (2 * drawn.to(torch.int8) - 1)
+        .to(model.device, non_blocking=model.device.type == "cuda")
+        .to(model.real)
+    )
 
 
 def _flat(model: Model, operator: LinearOperator) -> list[Map]:

@@ -6,12 +6,14 @@ the curvature that the gradients show between anchors. A metric weights entries 
 """
 
 import math
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from alia_torch._internal.readback import Later
 from alia_torch.backends.base import Backend
 from alia_torch.backends.eager import Eager
 from alia_torch.method import subroutines
@@ -43,12 +45,16 @@ class Momentum:
     def __init__(self, model: Model, metric: Tensor | None, memory: Blocks) -> None:
         self.model, self.metric, self.count = model, metric, model.form.x_blocks
         self.anchor, self.slope, self.scalars, waits, *self.previous = memory
-        self.waits, self.failures = waits[:, 0].cpu().numpy().astype(np.float64), np.zeros(model.items)
+        self._waits, self.failures = model.send(waits[:, 0]), np.zeros(model.items)
         self.ready, self.softest = np.ones(model.items, dtype=bool), np.zeros(model.items)
         self.center = torch.empty_like(self.anchor)
         self.weight = self.scalars.new_empty(model.items, 1 if metric is None else metric.shape[1])
         self._publish()
         self.surrogate = surrogate(model, self.center, self.weight)
+
+    @cached_property
+    def waits(self) -> Array:
+        return self._waits()
 
     @property
     def memory(self) -> Blocks:
@@ -76,10 +82,11 @@ class Momentum:
             L = torch.where(short | ~change.isfinite(), L, change / length)
             # Once a length has shown curvature, one that shows none is too short for the gradient's digits.
             searching = long | short & (L == 0)
-            if not searching.any():
+            unsettled, bends = torch.stack([searching.any(), L.any()]).tolist()
+            if not unsettled:
                 break
             length = length * torch.where(searching, torch.where(long, 1e-3, 1e3), 1)
-        if not L.any():
+        if not bends:
             return None
         scalars = torch.cat([L.where(L > 0, L.amax()), 0 * L + 1, 0 * L], 1)
         previous = [model.flat([model.zeros(k)]) for k in range(model.blocks + model.rows)]
@@ -88,8 +95,8 @@ class Momentum:
     def is_current(self) -> bool:
         """Whether the memory is that of this smooth term."""
         model, change = self.model, _gradient(self.model, self.anchor, self.anchor) - self.slope
-        size = model.square(self.slope) + model.square(self.weight * self.anchor)
-        return bool((model.square(change) <= (10 * torch.finfo(model.real).eps) ** 2 * size).all())
+        error, slope, pull = map(model.send_square, (change, self.slope, self.weight * self.anchor))
+        return bool((error() <= (10 * torch.finfo(model.real).eps) ** 2 * (slope() + pull())).all())
 
     def converted(self, old: Scaling, new: Scaling, metric: Tensor | None) -> Blocks:
         """The memory in the variables of another scaling, with its metric."""
@@ -223,12 +230,20 @@ class Momentum:
             error + _gradient(self.model, x, self.anchor) - self.slope if exact else error
         )
 
-    def account(self, state: State, residuals: Array, mismatch: Blocks, exact: bool) -> Array:
+    def steps(self, state: State) -> Array | Tensor:
+        """Those of x's blocks where there are no rows, which `account` has yet to enter in the state."""
+        L, ratios = self.scalars[:, :1], state.weights / state.weights[:, :1]
+        return ratios / L.item() if self._on_host else self.model.tensor(ratios) / L
+
+    def send(self, mismatch: Blocks) -> Later:
+        """The values that `account` takes."""
+        model = self.model
+        sums = model.total(torch.stack([model.dot(v, v) for v in mismatch + model.blocks_of(self.slope)], 1))
+        return model.send(torch.cat([sums, self.weight.amin(1, keepdim=True), self.scalars[:, ::2]], 1))
+
+    def account(self, state: State, residuals: Array, values: Array, exact: bool) -> Array:
         """The problem's squared residuals, from the surrogate's. It enters ‖∇F‖² in the state."""
         model, count = self.model, self.count
-        sums = model.total(torch.stack([model.dot(v, v) for v in mismatch + model.blocks_of(self.slope)], 1))
-        columns = torch.cat([sums, self.weight.amin(1, keepdim=True), self.scalars[:, ::2]], 1)
-        values = columns.cpu().numpy().astype(np.float64)
         outer, (self.softest, L, self.failures) = values[:, :count], values[:, -3:].T
         state.block_products(GRAD_GRAD)[:, :count] = values[:, count:-3]
         if not model.rows:

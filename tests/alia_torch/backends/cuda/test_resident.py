@@ -46,12 +46,12 @@ def test_a_short_solve_records_nothing(tapes):
 
 def test_a_term_that_reads_back_is_never_recorded(tapes, caplog):
     problem = lasso(lambda x: x if x.sum() < 1e9 else 2 * x)
-    fast = solve(problem, 30)
+    fast = solve(problem, 30, sigma=1.0)
     assert not tapes
     assert caplog.messages == [
         "no CUDA graph: an iteration needs the host for aten._local_scalar_dense.default"
     ]
-    torch.testing.assert_close(fast.x, solve(problem, 30, "eager").x)
+    torch.testing.assert_close(fast.x, solve(problem, 30, "eager", sigma=1.0).x)
 
 
 @pytest.mark.parametrize("where", ["_parked", "_digest", "obstacles", "record", "_agree"])
@@ -105,7 +105,7 @@ def test_without_triton_there_is_one_note_and_few_calls(build, usage, monkeypatc
 def test_a_graph_that_differs_is_dropped_with_a_warning(tapes):
     calls = itertools.count()
     with pytest.warns(UserWarning, match="without a CUDA graph"):
-        fast = solve(lasso(lambda x: x - next(calls)), 30)
+        fast = solve(lasso(lambda x: x - next(calls)), 30, sigma=1.0)
     assert (fast.backend, tapes[0].replays) == ("cuda", 1)
 
 
