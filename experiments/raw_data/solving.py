@@ -63,4 +63,4 @@ def solve(
     false = status in ("converged", "infeasible", "unbounded") and (
         status != right.status or error > ALLOWED[dtype]
     )
-    return Outcome(status, int(result.iterations), error, false)
+    return Outcome(status, int(result.iterations), error, bool(false))

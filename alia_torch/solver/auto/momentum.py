@@ -180,7 +180,9 @@ class Momentum:
         anchor = x + beta * move
         slope = _gradient(model, anchor, self.anchor)
 
-        da, dg = anchor - self.anchor, slope - self.slope
+        da = anchor - self.anchor
+        # What happens to entries that rest on a bound or a kink does not limit the step of the others.
+        dg = (slope - self.slope) * (da != 0)
         pairs = (
             (da, weighted(da)),
             (da, dg),
