@@ -12,17 +12,16 @@ import numpy as np
 import torch
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic
 from torch import Tensor
 
-from .._internal.numba_kernel import kernel
+from .._internal.numba_kernel import kernel, primitive
 from .radon_rays import Scan
 
 # Fewer samples do not pay for starting a thread. In the adjoint each thread has a table, so they are few.
 _LEAST_SHARE, _MOST_THREADS = 2**20, 8
 
 
-@intrinsic
+@primitive
 def _add_weighted(_: Any, out: Any, i: Any, given: Any, j: Any, u: Any, v: Any) -> Any:
     """out[i] += given[j] · (the bilinear weights at u, v), for contiguous rows of four.
 

@@ -49,6 +49,7 @@ def with_scaled_columns(h: Function, S: Tensor) -> Function:
     fit = dense_fit(h)
     assert fit is not None
     scale, (part,) = _factors(fit.operator)
+    assert isinstance(part, Matrix)
     matrix = part.matrix * scale * S.unsqueeze(-2)
     core = (
         AffineSet(matrix, fit.target)

@@ -31,5 +31,5 @@ class Readback:
         flat = batch[0][0] if len(batch) == 1 else torch.cat([values.reshape(-1) for values, _ in batch])
         numbers = flat.cpu().numpy().ravel()
         for _, arrived in batch:
-            arrived.flat, numbers = numbers[: arrived.size], numbers[arrived.size :]
+            arrived.flat[:], numbers = numbers[: arrived.size], numbers[arrived.size :]
         batch.clear()

@@ -10,9 +10,8 @@ from typing import Any
 import numba
 import numpy as np
 from numba import types
-from numba.extending import intrinsic
 
-from alia_torch._internal.numba_kernel import kernel
+from alia_torch._internal.numba_kernel import kernel, primitive
 from alia_torch.method import rule, subroutines
 from alia_torch.problem.model import Array
 
@@ -67,11 +66,6 @@ def return_freed_memory() -> None:
     """Have glibc give back the holes in its heap, which would otherwise add to the peak of a large solve."""
     with suppress(AttributeError, OSError, TypeError):
         ctypes.CDLL(None).malloc_trim(0)
-
-
-def primitive(definition: Callable[..., Any]) -> Any:
-    """A function of kernels that is given as LLVM code. They call it without its first argument."""
-    return intrinsic(definition)
 
 
 @primitive

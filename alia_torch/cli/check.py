@@ -27,6 +27,10 @@ _FIXED: dict[str, Any] = {"tol": 0, "max_iter": 200}
 _MOST_DIFFERENCE = 0.02
 
 
+def _fixed(backend: str) -> dict[str, Any]:
+    return _FIXED | {"backend": backend}
+
+
 def _outcome(result: Result) -> tuple[Tensor, str]:
     assert isinstance(result.x, Tensor)
     return result.x, result.backend
@@ -34,23 +38,23 @@ def _outcome(result: Result) -> tuple[Tensor, str]:
 
 def _variation(image: Tensor, backend: str) -> tuple[Tensor, str]:
     terms = [prox.SquaredL2(center=image), prox.total_variation(image.shape, 0.1)]
-    return _outcome(minimize(terms, image, **_FIXED | {"backend": backend}))
+    return _outcome(minimize(terms, image, **_fixed(backend)))
 
 
 def _depth(image: Tensor, backend: str) -> tuple[Tensor, str]:
     costs = (torch.linspace(0, 1, 16, device=image.device)[:, None, None] - image).abs()
-    return _outcome(imaging.depth_from_costs(costs, 0.05, **_FIXED | {"backend": backend}))
+    return _outcome(imaging.depth_from_costs(costs, 0.05, **_fixed(backend)))
 
 
 def _isotonic(image: Tensor, backend: str) -> tuple[Tensor, str]:
     rows = image.reshape(-1, 32)
     terms = [prox.Huber(0.2, center=rows), prox.SquaredL2(0.1), prox.Monotone()]
-    return _outcome(minimize(terms, rows, **_FIXED | {"backend": backend}))
+    return _outcome(minimize(terms, rows, **_fixed(backend)))
 
 
 def _wavelets(image: Tensor, backend: str) -> tuple[Tensor, str]:
-    terms = [lambda x: (x - image).cosh().sum(), prox.L1(0.1) @ ops.Wavelet(image.shape).to(image.device)]
-    return _outcome(minimize(terms, image, **_FIXED | {"backend": backend}))
+    sparse = prox.L1(0.1) @ ops.Wavelet(image.shape).to(image.device)
+    return _outcome(minimize([lambda x: (x - image).cosh().sum(), sparse], image, **_fixed(backend)))
 
 
 def _radon(image: Tensor, backend: str) -> tuple[Tensor, str]:

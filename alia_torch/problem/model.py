@@ -152,7 +152,8 @@ class Model:
 
     def blocks_of(self, flat: Tensor, first: int = 0) -> Blocks:
         """The blocks from `first` on that `flat` holds. A real block takes the real part."""
-        flat, blocks, start = flat.reshape(self.items, -1), [], 0
+        blocks: Blocks = []
+        flat, start = flat.reshape(self.items, -1), 0
         while start < flat.shape[1]:
             shape, dtype = self.shapes[first + len(blocks)], self.dtypes[first + len(blocks)]
             part = flat.narrow(1, start, math.prod(shape) // self.items)

@@ -234,7 +234,7 @@ class Solve:
                 KHu=now.KHu,
                 mean=now.mean,
                 point=now.primal + now.dual if self.stage.scaling.factors else None,
-                momentum=self.stage.momentum and self.stage.momentum.memory,
+                momentum=self.stage.momentum.memory if self.stage.momentum else None,
             ),
         )
 

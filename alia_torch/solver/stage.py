@@ -53,7 +53,7 @@ class Stage:
         """The scales at the point z of the folded model."""
         if self.links is None:
             return None
-        S, R, curvature = self.links.scales(z, self.scales and self.scales[0])
+        S, R, curvature = self.links.scales(z, self.scales[0] if self.scales else None)
         if self.options.backward == "unrolled":
             # Autograd takes the scales for constants, which on a grid they are almost everywhere.
             S, R = ((v.log2() + 0.07).floor().exp2() for v in (S, R))

@@ -74,6 +74,7 @@ def _dual_point(problem: Inverse) -> Tensor:
     result = problem.precise.solve(tol=0, max_iter=300)
     while result.state.iteration < _LONGEST:
         result = problem.precise.solve(tol=0, max_iter=result.state.iteration // 2, init=result)
+        assert result.duals is not None
         if problem.objective(result.x) <= (1 + _SURE) * _bound(problem, result.duals[1])[1]:
             return result.duals[1]
     raise RuntimeError(f"the least objective is still unknown after {_LONGEST} iterations")

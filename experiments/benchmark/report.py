@@ -15,8 +15,8 @@ import torch
 from experiments.benchmark.measure import Figure, Row, Setting, shown
 
 HEAD = "| what | measured | target | details |\n|---|---|---|---|"
-_PACKAGES = ("alia-torch", "torch", "numba", "triton", "deepinv", "pyproximal", "scikit-image")
-_PACKAGES += ("scikit-learn", "sigpy", "pylops", "prox_tv", "astra-toolbox")
+_PACKAGES = ["alia-torch", "torch", "numba", "triton", "deepinv", "pyproximal", "scikit-image"]
+_PACKAGES += ["scikit-learn", "sigpy", "pylops", "prox_tv", "astra-toolbox"]
 
 
 def line(figure: Figure) -> str:

@@ -123,7 +123,7 @@ def _our_lap(known: Reference, spelling: str) -> tuple[Lap, int]:
     """With the calls of the costly operator, set-up included."""
 
     def run(iterations: int, _: Any, watch: Watch | None) -> Tensor:
-        callback: Any = watch and (lambda now: watch(now.iteration, now.x))
+        callback = None if watch is None else lambda now: watch(now.iteration, now.x)
         return unfinished(known.problem.solve, spelling, tol=0, max_iter=iterations, callback=callback).x
 
     route = Route("ALiA" + " with a callable" * (spelling == "callable"), run, every=1)

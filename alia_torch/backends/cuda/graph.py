@@ -14,7 +14,7 @@ from torch import Tensor
 from alia_torch._internal.torch_private import release_pool, watching
 from alia_torch._internal.trust import describe
 
-Work = Callable[[], None]
+Work = Callable[[], object]
 
 # Recording and checking a graph cost about as much as launching this many blocks. Waiting that long first
 # means that short solves pay nothing, and no solve pays more than double.
@@ -170,7 +170,7 @@ class Replayer:
         """Advance by a graph that agrees with the launches; or leave `state` as it was, and say why."""
         if sum(t.numel() for t in state) > _MOST_ENTRIES:
             return "the problem is so large that launches do not set the time"
-        start = []
+        start: list[Tensor] = []
 
         def rewind() -> None:
             for tensor, kept in zip(state, start, strict=False):

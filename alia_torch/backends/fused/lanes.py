@@ -16,7 +16,7 @@ from numba.core.codegen import get_host_cpu_features
 from numba.core.imputils import RefType, iternext_impl
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-from alia_torch.backends.jit import primitive
+from alia_torch._internal.numba_kernel import primitive
 
 Lanes = Any
 

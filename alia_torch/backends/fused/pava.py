@@ -79,7 +79,7 @@ def _pool_by_stack(grid: Grid, member: int, j: int, first: int, last: int) -> No
         totals[pools], sizes[pools] = total, size
         pools += 1
     for k in range(pools):
-        mean, last = totals[k] / sizes[k], first + np.int64(sizes[k])
+        mean, last = totals[k] / sizes[k], first + int(sizes[k])
         for q in range(first, last):
             row(grid, at.V, member, q, 0)[j] = mean
         first = last

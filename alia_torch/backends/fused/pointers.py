@@ -11,7 +11,7 @@ from typing import Any
 from numba import types
 from numba.extending import models, register_jitable, register_model
 
-from alia_torch.backends.jit import primitive
+from alia_torch._internal.numba_kernel import primitive
 
 Row = Any  # A pointer to floats.
 Real = Any  # A float in the working precision.

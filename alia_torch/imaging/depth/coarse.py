@@ -65,8 +65,7 @@ def _cheapest(costs: Tensor, shard: Shard) -> Tensor:
 
 def _pairs(values: Tensor, dim: int) -> tuple[Tensor, Tensor]:
     """The first and the second of each pair along `dim`. A last one without a partner is both."""
-    rest = (slice(None),) * (-1 - dim)
-    first, second = (values[(..., slice(start, None, 2), *rest)] for start in (0, 1))
+    first, second = (values.movedim(dim, 0)[start::2].movedim(0, dim) for start in (0, 1))
     return first, second if values.shape[dim] % 2 == 0 else torch.cat(
         [second, values.narrow(dim, -1, 1)], dim
     )

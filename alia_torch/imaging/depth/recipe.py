@@ -125,7 +125,8 @@ def depth_from_costs(
             raise ValueError(f"costs must be (..., Q, H, W) with Q ≥ 2 labels, not {tuple(costs.shape)}")
         inputs.require_finite(costs, "costs", "give a forbidden label a large finite cost")
         weight = inputs.as_weight(weight, costs)
-        _model_of(init, one_of(model, get_args(Model), "model"))
+        one_of(model, get_args(Model), "model")
+        _model_of(init, model)
     if options.get("tol") is None:
         options["tol"] = DEFAULT_GAP
     problem: Levels | LiftedLabelling

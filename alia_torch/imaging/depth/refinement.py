@@ -57,7 +57,7 @@ def by_colour(filled: Tensor, confirmed: Tensor, image: Tensor) -> Tensor:
         voters = ((pixels + width * rows)[:, :, None] + columns[:, None]).flatten(1)
         labels, order = values[voters].sort(dim=1, stable=True)
         unlike = sum((channel[voters] - channel[pixels]).abs_() for channel in colours) / len(colours)
-        votes = (torch.exp(unlike / -LIKENESS) * (1 + sure[voters])).gather(1, order).cumsum(1)
+        votes = (torch.as_tensor(unlike / -LIKENESS).exp() * (1 + sure[voters])).gather(1, order).cumsum(1)
         median, own = labels.gather(1, (2 * votes < votes[:, -1:]).sum(1, keepdim=True)), values[pixels]
         out[pixels] = torch.where((median - own).abs() > VOTERS[0] * VOTER_SPACING, median, own)
     return out.view_as(filled)

@@ -39,7 +39,7 @@ def adapted(
         forces[:, :entries] += (momentum.weight * moves[:, :entries]).square()
     elif model.smooth:
         pairs = zip(z, model.gradient(now.primal), model.gradient(z), strict=True)
-        forces += model.flat([0 * v if here is None else here - there for v, here, there in pairs]).square()
+        forces += model.flat([0 * v if g is None or h is None else g - h for v, g, h in pairs]).square()
 
     def pooled(v: Tensor) -> Tensor:
         # Under momentum a fit's prox takes one weight, which must go on suiting all its entries.

@@ -92,9 +92,9 @@ def smooth_curvature(model: Model, z: Blocks, guess: Tensor) -> tuple[Tensor, Te
         if (
             not trial
             and point.shape[1] > _MANY
-            and (h := _if_even(changes, move, rounding, open_)) is not None
+            and (even := _if_even(changes, move, rounding, open_)) is not None
         ):
-            return h, here.abs()
+            return even, here.abs()
         changes += [gradient(model.blocks_of(point + v * move)) - here for v in directions[2:]]
         change = torch.stack(changes).abs().square().mean(0).sqrt()
         outside = ~change.isfinite().all(1, keepdim=True)

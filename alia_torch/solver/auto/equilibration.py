@@ -25,7 +25,7 @@ _NEGLIGIBLE, _OUTLIER = 1e-12, math.log(30)
 
 def is_image(model: Model, block: int) -> bool:
     """Whether an imaging operator acts on this block, whose entries then share a unit and stay on kernels."""
-    operators = (row[block] for row in model.form.operators if row[block] is not None)
+    operators = (K for row in model.form.operators if (K := row[block]) is not None)
     return any(type(K) is not Identity and len(K.in_shape) > 1 and not has_units(K) for K in operators)
 
 

@@ -4,7 +4,7 @@ A quadratic behind a costly operator becomes a smooth term, for momentum to call
 unitary operator has an exact prox. Results still have the user's rows, whose y and u follow from x.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -47,7 +47,7 @@ class Squares(Smooth):
         for (j, weight, target, _), (matvec, rmatvec) in zip(self.fits, self.maps, strict=True):
             misfit = matvec(x[j]) if target is None else matvec(x[j]) - target
             slope = rmatvec(misfit * weight if isinstance(weight, Tensor) or weight != 1 else misfit)
-            slopes[j] = slope if slopes[j] is None else slopes[j] + slope
+            slopes[j] = slope if (earlier := slopes[j]) is None else earlier + slope
         return [torch.zeros_like(v) if slope is None else slope for v, slope in zip(x, slopes, strict=True)]
 
 
@@ -85,7 +85,7 @@ class Folding:
         if not wanted or not form.slack or form.g2 is not None:
             return
         links = {i: [j for row, j in model.maps if row == i] for i in self.kept if form.c[i] is None}
-        lone = {
+        lone: dict[int, tuple[int, Any, Any]] = {
             i: (js[0], form.operators[i][js[0]], form.functions[count + i])
             for i, js in links.items()
             if len(js) == 1
@@ -98,7 +98,8 @@ class Folding:
         blurs = {
             i: (j, h, h.operator) for i, (j, K, h) in lone.items() if type(K) is Identity and _is_blur(h)
         }
-        functions, own = form.functions[:count], []
+        functions: list[Any] = form.functions[:count]
+        own = []
         # With nothing else behind an operator, the exact prox of a blur does better than its gradient.
         if len(fits) + len(blurs) < model.rows:
             fits |= blurs
@@ -121,7 +122,7 @@ class Folding:
             squares = [*own, *fits.values()]
             self.folded = self._model(functions, Squares(model, squares) if squares else form.f2)
 
-    def _model(self, functions: list[Function | None], f2: object) -> Model:
+    def _model(self, functions: list[Function | None], f2: Callable[..., Tensor] | None) -> Model:
         model, form = self.model, self.model.form
         z, u = self.fold(range(model.blocks), range(model.blocks, model.blocks + model.rows))
         folded = Form(
@@ -177,13 +178,13 @@ class Folding:
         return whole, dual
 
 
-def _slope(h: Function | None, v: Tensor) -> Tensor | None:
+def _slope(h: Any, v: Tensor) -> Tensor:
     """The gradient of a linear or quadratic function."""
     if isinstance(h, SquaredL2):
         return h.weight * (v if h.center is None else v - h.center)
     if isinstance(h, LeastSquares):
         return h.operator.rmatvec(h.weight * (h.operator.matvec(v) - h.target))
-    return None if h is None else torch.zeros_like(v) + h.coefficients
+    return torch.zeros_like(v) + (0 if h is None else h.coefficients)
 
 
 def _is_quadratic(h: Function | None) -> bool:

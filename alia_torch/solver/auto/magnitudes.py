@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -32,6 +33,7 @@ class Magnitudes:
     pattern: Map
     """The product with the matrix that has 1 where K is not 0. An estimate takes K as full."""
     pattern_transposed: Map
+    _: KW_ONLY
     logs: tuple[Tensor, Tensor] | None = None
     """The sum of log |Kᵢⱼ|² over each row and over each column, where K is not 0. An estimate has none."""
     matrix: Tensor | None = None
@@ -59,7 +61,7 @@ def magnitudes(model: Model, operator: LinearOperator, block: int, write_out: bo
     if write_out and is_small(model, operator):
         matrix = _written_out(model, operator, block)
         parts = [matrix.abs().square(), (matrix != 0).to(model.real)]
-        maps = [lambda v, M=M: (v.unsqueeze(-2) @ M).squeeze(-2) for part in parts for M in (part.mT, part)]
+        maps: list[Map] = [partial(_times, M) for part in parts for M in (part.mT, part)]
         logs = _log_square(matrix.abs())
         return Magnitudes(*maps, logs=(logs.sum(-1), logs.sum(-2)), matrix=matrix)
     if stored:
@@ -89,11 +91,14 @@ def signs(model: Model, size: int, count: int) -> list[Tensor]:
 
 
 def _flat(model: Model, operator: LinearOperator) -> list[Map]:
-    shapes = (model.batch + shape for shape in (operator.in_shape, operator.out_shape))
-    return [
-        lambda v, f=f, shape=shape: f(v.reshape(shape)).reshape(model.items, -1)
-        for f, shape in zip(operator.prepare(), shapes, strict=True)
-    ]
+    def flat(f: Map, shape: tuple[int, ...]) -> Map:
+        return lambda v: f(v.reshape(model.batch + shape)).reshape(model.items, -1)
+
+    return list(map(flat, operator.prepare(), (operator.in_shape, operator.out_shape)))
+
+
+def _times(M: Tensor, v: Tensor) -> Tensor:
+    return (v.unsqueeze(-2) @ M).squeeze(-2)
 
 
 def _log_square(sizes: Tensor) -> Tensor:

@@ -215,8 +215,8 @@ class Momentum:
             self.previous = [v.where(items, old) for v, old in zip(now, earlier, strict=True)]
             self.anchor, self.slope = anchor.where(accepted, self.anchor), slope.where(accepted, self.slope)
         self._publish()
-        pairs = zip(now, earlier, model.shapes, strict=True) if model.rows else ()
-        return [(v + beta * (v - old)).reshape(shape) for v, old, shape in pairs]
+        blocks = zip(now, earlier, model.shapes, strict=True) if model.rows else ()
+        return [(v + beta * (v - old)).reshape(shape) for v, old, shape in blocks]
 
     def _publish(self) -> None:
         """Write the quadratic in place, where kernels and graphs read it."""

@@ -49,7 +49,8 @@ def _run(step: Callable[[State], State], state: State, limit: int) -> tuple[Stat
     replayer = graph.Replayer(device, torch.cuda.current_stream(device) if device.type == "cuda" else None)
     recordable = graph.is_possible(device)
     # Even, so that the vectors which trade places are back in their own.
-    count, done = CHECK_EVERY if recordable else 2, 0
+    count: int = CHECK_EVERY if recordable else 2
+    done = 0
 
     def block(steps: int = count) -> State:
         now = state

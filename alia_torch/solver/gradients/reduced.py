@@ -12,6 +12,7 @@ mean diagonal, and conjugate gradients do the rest.
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -43,12 +44,15 @@ class Reduced:
     def __init__(self, model: Model, saddle: Saddle, jacobians: Sequence[Map], steps: Blocks) -> None:
         self.model, self.saddle, self.steps = model, saddle, steps
         self.local = {j: J for j, J in enumerate(jacobians) if isinstance(J, LocalJacobian)}
-        self.operators = [Identity(model.form.shapes[0]), *(row[0] for row in model.form.operators)]
+        self.operators: list[Any] = [
+            Identity(model.form.shapes[0]),
+            *(row[0] for row in model.form.operators),
+        ]
         self.own = saddle.z[0].new_zeros(())
         """The gradient of x's own function, if that is a quadratic."""
         self.probe = noise(model.form.shapes[0], model.dtypes[0], model.device).sgn().expand(model.shapes[0])
-        if 0 not in self.local:
-            (self.own,) = differentiate(model.form.functions[0], saddle.z[:1], model.batch)
+        if 0 not in self.local and (quadratic := model.form.functions[0]) is not None:
+            (self.own,) = differentiate(quadratic, saddle.z[:1], model.batch)
 
     @staticmethod
     def fits(model: Model, jacobians: Sequence[Map]) -> bool:
@@ -90,7 +94,8 @@ class Reduced:
 
         right = g[0] + transposed_jacobian(saddle.rows, saddle.z[:1])(g[1:])[0]
         precise = torch.promote_types(right.dtype, torch.float64)
-        solved, pull = True, right.to(precise)
+        solved: Tensor | bool = True
+        pull = right.to(precise)
         if iterative:
             flat, solved = conjugate_gradients(
                 self._on_flat(lambda r: inverse(r).to(r.dtype)),
