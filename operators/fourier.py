@@ -93,40 +93,38 @@ class MRI(LinearOperator):
     def _per_coil(self, x: Tensor) -> Tensor:
         return x.unsqueeze(self.dims[0] - 1) if x.ndim >= len(self.dims) else x
 
-    def _encode(self, x: Tensor, maps: Tensor, mask: Tensor, centered: bool) -> Tensor:
-        return mask * _transform(torch.fft.fftn, maps * self._per_coil(x), self.dims, centered)
+    def _encode(self, x: Tensor, maps: Tensor, mask: Tensor) -> Tensor:
+        return mask * torch.fft.fftn(maps * self._per_coil(x), dim=self.dims, norm="ortho")
 
-    def _combine(self, y: Tensor, maps: Tensor, mask: Tensor, centered: bool) -> Tensor:
-        return (maps * _transform(torch.fft.ifftn, mask * y, self.dims, centered)).sum(self.dims[0] - 1)
-
-    def matvec(self, x: Tensor) -> Tensor:
-        return self._encode(x, self.sensitivities, self._per_coil(self.mask), self.centered)
-
-    def rmatvec(self, y: Tensor) -> Tensor:
-        return self._combine(y, self.sensitivities.conj(), self._per_coil(self.mask).conj(), self.centered)
+    def _combine(self, y: Tensor, maps: Tensor, mask: Tensor) -> Tensor:
+        return (maps * torch.fft.ifftn(mask * y, dim=self.dims, norm="ortho")).sum(self.dims[0] - 1)
 
     def _modulated(self, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-        """The maps and the mask times phase ramps, which centre the FFT without moving any data."""
+        """A phase ramp for the image, and the mask times another. They centre the FFT without moving data."""
         dtype = torch.promote_types(self._promote(dtype), torch.complex64)
-        maps, mask = self.sensitivities.to(dtype), self._per_coil(self.mask).to(dtype)
-        for dim in self.dims if self.centered else ():
-            size = self.in_shape[dim]
-            middle = size // 2
-            index = torch.arange(size, device=maps.device).view(size, *(1,) * (-dim - 1))
-            maps = maps * torch.exp((index * middle % size).to(dtype) * (2j * math.pi / size))
-            mask = mask * torch.exp(((index - middle) * middle % size).to(dtype) * (2j * math.pi / size))
-        return maps, mask
+        device = self.sensitivities.device
+        before = after = torch.ones((), dtype=dtype, device=device)
+        for size in self.in_shape if self.centered else ():
+            middle, index = size // 2, torch.arange(size, device=device)
+            before, after = (
+                ramp.unsqueeze(-1) * torch.exp((turns * middle % size).to(dtype) * (2j * math.pi / size))
+                for ramp, turns in ((before, index), (after, index - middle))
+            )
+        return before, self._per_coil(self.mask.to(dtype) * after)
+
+    def matvec(self, x: Tensor) -> Tensor:
+        ramp, mask = self._modulated(x.dtype)
+        return self._encode(x.to(ramp.dtype) * ramp, self.sensitivities, mask)
+
+    def rmatvec(self, y: Tensor) -> Tensor:
+        ramp, mask = self._modulated(y.dtype)
+        return self._combine(y, self.sensitivities.conj(), mask.conj()) * ramp.conj()
 
     def prepare(self) -> tuple[Map, Map]:
-        factors = per_dtype(self._modulated)
+        def build(dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+            ramp, mask = self._modulated(dtype)
+            return self.sensitivities.to(ramp.dtype) * ramp, mask
+
+        factors = per_dtype(build)
         conjugates = per_dtype(lambda dtype: [factor.conj().resolve_conj() for factor in factors(dtype)])
-
-        def matvec(x: Tensor) -> Tensor:
-            maps, mask = factors(x.dtype)
-            return self._encode(x, maps, mask, centered=False)
-
-        def rmatvec(y: Tensor) -> Tensor:
-            maps, mask = conjugates(y.dtype)
-            return self._combine(y, maps, mask, centered=False)
-
-        return matvec, rmatvec
+        return lambda x: self._encode(x, *factors(x.dtype)), lambda y: self._combine(y, *conjugates(y.dtype))
