@@ -50,7 +50,7 @@ def resume(stage: Stage, init: Result, primal: Blocks, dual: Blocks) -> bool:
             return False
     if saved.momentum:
         memory, x = here(saved.momentum), inner.flat(primal[: inner.form.x_blocks])
-        if not stage.wants_momentum or (memory[0].shape, memory[0].dtype) != (x.shape, x.dtype):
+        if not stage.allows_momentum or (memory[0].shape, memory[0].dtype) != (x.shape, x.dtype):
             return False
         stage.momentum = Momentum(inner, stage.metric(), memory)
         if not stage.momentum.is_current():
@@ -62,6 +62,7 @@ def resume(stage: Stage, init: Result, primal: Blocks, dual: Blocks) -> bool:
     stage.state = copy.deepcopy(
         replace(saved, direction=None, KHu=None, mean=None, point=None, momentum=None)
     )
+    stage.wants_momentum |= stage.momentum is not None
     stage.state.active[:], stage.state.failures[:], stage.residuals = 1, 0, residuals
     stage.load(Snapshot(primal, dual, *map(here, (saved.direction, saved.KHu, saved.mean))))
     return True

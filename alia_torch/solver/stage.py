@@ -25,6 +25,10 @@ from alia_torch.solver.options import Options
 from alia_torch.solver.residuals import fresh_residuals
 from alia_torch.solver.state import State
 
+# A step with momentum takes ten iterations or more, and on so few entries each costs as much as a gradient.
+# It then pays only under curvature so uneven that the solve outlasts so many checks.
+_FEW_ENTRIES, _PLAIN_CHECKS = 2048, 512
+
 
 class Stage:
     """It is ready to iterate after `scale`, a `state` and `load`."""
@@ -42,7 +46,9 @@ class Stage:
     def __init__(self, options: Options, folding: Folding, links: Equilibration | None) -> None:
         self.options, self.folding, self.links = options, folding, links
         self.scaling, form = Scaling(folding.folded), folding.folded.form
-        self.wants_momentum = options.accelerated and form.f2 is not None and form.g2 is None
+        self.allows_momentum = options.accelerated and form.f2 is not None and form.g2 is None
+        small = links is not None and sum(links.widths) <= _FEW_ENTRIES and not isinstance(form.f2, Squares)
+        self.wants_momentum = self.allows_momentum and not (small and folding.folded.rows)
 
     @property
     def iterated(self) -> Model:
@@ -111,6 +117,7 @@ class Stage:
             peak_steps=np.zeros((items, blocks)),
             checks=np.zeros(items),
             period=np.zeros(items),
+            balanced_at=np.zeros(items),
             load=np.zeros(items),
             restart_error=np.zeros(items),
             previous_error=np.zeros(items),
@@ -177,6 +184,8 @@ class Stage:
         if bent and (new := self.equilibrate(point[0])) is not None:
             anew = active & (spread(new[0] / scales[0]) > EVEN).cpu().numpy()
             scales = _where(old.model, anew, new, scales)
+        if checks == _PLAIN_CHECKS and self.allows_momentum and not self.wants_momentum:
+            self.wants_momentum, due = True, active
         if not (due | anew).any():
             return False
         momentum = self.momentum
@@ -191,6 +200,8 @@ class Stage:
             memory = momentum.converted(old, self.scaling, self.metric())
             memory = _where(old.model, anew, self.momentum.memory, memory) if self.momentum else memory
             self.momentum = Momentum(self.scaling.inner, self.metric(), memory)
+        elif self.momentum is None:
+            self.momentum = self.new_momentum(z)
         self.load(Snapshot(z, u, now.direction, None, now.mean))
         self.restart(due | anew)
         return True

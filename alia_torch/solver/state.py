@@ -42,8 +42,10 @@ class State:
     """How many checks the item has been through."""
     period: Array
     """How many of them since its last restart."""
+    balanced_at: Array
+    """The one at which its weights were last set. Momentum and new scales restart it without that."""
     load: Array
-    """The sum of γ²(a² + b²) over those."""
+    """The sum of γ²(a² + b²) over the period."""
     restart_error: Array
     previous_error: Array
     marks: Array

@@ -16,7 +16,7 @@ from alia_torch.solver.state import State
 
 FORMAT, VERSION = "alia-torch result", 2
 # The keys of a saved state, and the field of `State` that each holds. Fields may be renamed, but keys stay.
-# Version 1 has none of the last four, and no "moves".
+# Version 1 has none of the last four, and no "moves" or "balanced_at".
 _STATE = {
     "iteration": "iteration",
     "automatic": "automatic",
@@ -32,7 +32,7 @@ _ARRAYS = {
     "table": "scalars",
     "spreads": "deviations",
     **{key: key for key in ("units", "radius", "slope", "sizes", "peak_steps", "checks", "period", "load")},
-    **{key: key for key in ("restart_error", "previous_error", "marks", "moves")},
+    **{key: key for key in ("restart_error", "previous_error", "marks", "moves", "balanced_at")},
 }
 
 File = str | os.PathLike[str] | BinaryIO
@@ -80,6 +80,7 @@ def load(file: File) -> dict[str, Any]:
             f"{file} has format version {version}, but this release reads up to {VERSION}; upgrade alia-torch"
         )
     saved = content["state"]
+    saved["ledger"].setdefault("balanced_at", saved["ledger"]["checks"] - saved["ledger"]["period"])
     state = State(
         rule=Rule(**saved["rule"]),
         **{name: saved[key] for key, name in _STATE.items() if key in saved},

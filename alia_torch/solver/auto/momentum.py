@@ -27,6 +27,8 @@ from alia_torch.solver.state import State
 
 # L falls by this factor in a step that shows less curvature, and a step that shows so much more is undone.
 _DECAY, _TOO_LONG = 0.95, 3
+# After so many falls in a row, L is that of a far more curved place, and falls by this factor.
+_MANY_FALLS, _FAST_DECAY = 40, 0.6
 # Restarts keep momentum in check, so Nesterov's t starts here and does not have to grow first.
 _FIRST_T = 60
 # The surrogate's residual must fall to this share of the step's, or else be waited for so many checks.
@@ -38,8 +40,8 @@ _LONGEST = 1.5
 class Momentum:
     """Its vectors are flat, (items, entries), in the variables of `model`.
 
-    `memory` is the anchor; ∇F there; L, t and the count of anchors in a row at which F was not finite; the
-    checks waited; and each block of z and u as it was at the last step.
+    `memory` is the anchor; ∇F there; L, t, and how many times in a row F was not finite and L has fallen;
+    the checks waited; and each block of z and u as it was at the last step.
     """
 
     def __init__(self, model: Model, metric: Tensor | None, memory: Blocks) -> None:
@@ -88,7 +90,7 @@ class Momentum:
             length = length * torch.where(searching, torch.where(long, 1e-3, 1e3), 1)
         if not bends:
             return None
-        scalars = torch.cat([L.where(L > 0, L.amax()), 0 * L + 1, 0 * L], 1)
+        scalars = torch.cat([L.where(L > 0, L.amax()), 0 * L + 1, 0 * L, 0 * L], 1)
         previous = [model.flat([model.zeros(k)]) for k in range(model.blocks + model.rows)]
         return cls(model, metric, [anchor, slope, scalars, 0 * L, *previous])
 
@@ -169,7 +171,7 @@ class Momentum:
         def weighted(v: Tensor) -> Tensor:
             return v if metric is None else v * metric
 
-        L, t, failures = self.scalars[0].tolist() if on_host else self.scalars.split(1, 1)
+        L, t, failures, falls = self.scalars[0].tolist() if on_host else self.scalars.split(1, 1)
         now, one = [model.flat([v]) for v in point], 0 * t + 1
         x = model.flat(now[: self.count])
         move = x - model.flat(self.previous[: self.count])
@@ -197,13 +199,14 @@ class Momentum:
         )
         finite = dg_dg < math.inf
         accepted = items & finite & (curvature <= _TOO_LONG * L)
-        lowest = where(seen, _DECAY * L, L)
+        lowest = where(seen, where(falls < _MANY_FALLS, _DECAY * L, _FAST_DECAY * L), L)
         new = where(curvature > 10 * L, 10 * L, where(curvature > lowest, curvature, lowest))
         # Where momentum alone has left the domain, the step need not be shorter.
         row = (
             where(finite, new, where(t > 1, L, 4 * L)),
             where(accepted, following, one),
             where(finite, 0 * t, failures + 1),
+            where(finite & (new < L), falls + 1, 0 * t),
         )
 
         beta, earlier = where(accepted, beta, 0 * t), self.previous

@@ -8,7 +8,7 @@ from alia_torch.problem.model import Array, Model
 from alia_torch.solver.state import State
 
 # A restart is due when the error has fallen to the first share of its value at the last one; or to the
-# second, and rises again; or when the period is the third share of the whole solve.
+# second, and rises again; or when the weights have stood for the third share of the whole solve.
 _SUFFICIENT, _NECESSARY, _OVERDUE = 0.2, 0.8, 0.36
 # σ is set this much above the value that balances the primal and the dual: too high costs less than too low.
 _BIAS = 1.4
@@ -43,7 +43,7 @@ def consider(backend: Backend, state: State, sigma_range: tuple[Array, Array]) -
     due = active & (
         (error <= _SUFFICIENT * state.restart_error)
         | ((error <= _NECESSARY * state.restart_error) & (error > state.previous_error))
-        | (state.period >= _OVERDUE * state.checks)
+        | (state.checks - state.balanced_at >= _OVERDUE * state.checks)
     )
     state.previous_error = np.where(active, error, state.previous_error)
     if not due.any():
@@ -53,7 +53,7 @@ def consider(backend: Backend, state: State, sigma_range: tuple[Array, Array]) -
     weight[due] = new[due]
     state.trial[due] = state.gamma[due]
     state.restart_error[due] = state.previous_error[due] = np.sqrt((weight * residuals).sum(1))[due]
-    state.period[due] = state.load[due] = 0
+    state.period[due], state.load[due], state.balanced_at[due] = 0, 0, state.checks[due]
     restart(backend, state, due, to_mean)
 
 
