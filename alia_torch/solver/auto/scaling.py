@@ -116,7 +116,8 @@ class Scaled(Scaling):
             K for row in model.form.operators for K in row if K is not None and type(K) is not Diagonal
         ]
         size = sum(heights), sum(widths)
-        if min(size) > MOST_RANK or model.items * size[0] * size[1] > MOST_DENSE:
+        # A single row has no correlations to take out.
+        if size[0] == 1 or min(size) > MOST_RANK or model.items * size[0] * size[1] > MOST_DENSE:
             return None
         if not any(map(has_units, operators)) or any(dtype.is_complex for dtype in model.dtypes):
             return None
