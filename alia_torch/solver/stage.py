@@ -23,6 +23,7 @@ from alia_torch.solver.auto.probe import probe
 from alia_torch.solver.auto.scaling import EVEN, Scaled, Scaling, spread
 from alia_torch.solver.options import Options
 from alia_torch.solver.residuals import fresh_residuals
+from alia_torch.solver.start import project
 from alia_torch.solver.state import State
 
 # A step with momentum takes ten iterations or more, and on so few entries each costs as much as a gradient.
@@ -95,6 +96,9 @@ class Stage:
 
     def first_state(self, z: Blocks) -> State:
         """The state, and the momentum, with which to begin at the scaled point z."""
+        # A scaled affine set is rounded anew, and the probe would take the way onto it for a steep slope.
+        fits = self.links.fits if self.links is not None and self.scaling.factors else ()
+        z = [project(self.scaling.inner, v, j) if j in fits else v for j, v in enumerate(z)]
         self.momentum = self.new_momentum(z)
         model, rule, options = self.iterated, self.rule(), self.options
         applied = None
