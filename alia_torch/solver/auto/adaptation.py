@@ -49,6 +49,9 @@ def adapted(
     moved, forced = pooled(moves.square() / steps), pooled(forces * steps)
     still = _STILL * (moved + forced).mean(1, keepdim=True)
     change = ((moved + still) / (forced + still)).sqrt().nan_to_num(1).clamp(1 / _MOST_CHANGE, _MOST_CHANGE)
+    if momentum is None and model.smooth:
+        # Curvature limits x's steps as a whole. To ask for longer ones would only shorten the slack's.
+        change[:, :count] /= change[:, :count].log().mean(1, keepdim=True).exp().clamp_min(1)
     factor, reach = change.sqrt().where(model.tensor(state.active > 0)[:, None], 1), _MOST_IN_ALL**0.5
     S = scaling.S * factor[:, :count]
     R = scaling.R / factor[:, count:] if scaling.model.form.slack else scaling.R
