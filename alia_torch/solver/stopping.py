@@ -117,7 +117,7 @@ class Stopping:
         # the dual travels on noise. A lower σ quiets that, but would stall r where r is the larger error.
         least = np.where(size > 0, 1e-4 * strides.sum(1) / size, 0)
         most = np.maximum(allowed / floor, np.minimum(1, self.floor_limit / floor))
-        noise = (violation < (16 * self.eps) ** 2 * size) & (primal < dual)
+        noise = (violation < (16 * self.eps) ** 2 * size) & (primal < dual) & (self.stage.momentum is None)
         most = np.where(noise, np.fmin(most, 0.25), most)
         return Errors(np.sqrt(r.sum(1)), np.sqrt(w.sum(1)), (primal, dual), (least, most))
 
