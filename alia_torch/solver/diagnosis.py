@@ -7,11 +7,10 @@ from alia_torch import prox
 from alia_torch.backends.base import Snapshot
 from alia_torch.problem.model import Array, Blocks, Model
 from alia_torch.prox.rules import Sum
-from alia_torch.solver.auto.curvature import slope
 from alia_torch.solver.auto.probe import extent
 from alia_torch.solver.auto.scaling import Scaling
 from alia_torch.solver.residuals import stationarity
-from alia_torch.solver.start import extreme_step
+from alia_torch.solver.start import extreme_step, slope
 from alia_torch.solver.state import State
 
 # None of these is ever negative, and the first are finite everywhere.

@@ -15,6 +15,7 @@ from alia_torch._internal.readback import Later
 from alia_torch._internal.shard import ROWS
 from alia_torch.operators import LinearOperator, check_adjoint
 from alia_torch.operators.arguments import Shape, as_tensor, require_broadcast, require_finite, require_shape
+from alia_torch.operators.autodiff import record
 from alia_torch.problem.consistency import require_true_gradients
 from alia_torch.problem.locality import require_local
 from alia_torch.problem.model import Array, Blocks, Model
@@ -144,6 +145,22 @@ def require_own_batch(problem: nn.Module, model: Model, first: Blocks) -> None:
 def spared(model: Model, block: Tensor, index: int) -> Tensor:
     """`block`, or a copy if its prox is a user's, which may write to its argument."""
     return block.clone() if has_users_code(model.form.functions[index]) else block
+
+
+def slope(model: Model, z: Tensor, block: int) -> Tensor | None:
+    """A subgradient of the finite part of a block's function, or None if the function has no value."""
+    function = model.form.functions[block]
+    if function is None:
+        return torch.zeros_like(z)
+    point = z.detach().clone().requires_grad_()
+    try:
+        with torch.enable_grad():
+            value = record(function, point)
+    except NotImplementedError:
+        return None
+    if not value.requires_grad:
+        return torch.zeros_like(z)
+    return torch.autograd.grad(value, point, torch.ones_like(value), materialize_grads=True)[0]
 
 
 def project(model: Model, block: Tensor, index: int) -> Tensor:

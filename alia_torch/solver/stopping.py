@@ -80,8 +80,8 @@ class Stopping:
                 errors = self._relative(residuals)
             else:
                 errors = self._relative(momentum.account(self.state, residuals, sums(), exact))
-                least, most = errors.sigma_range
-                errors = errors._replace(sigma_range=(np.fmax(least, momentum.least_sigma(self.state)), most))
+                (low, high), least = errors.sigma_range, momentum.least_sigma(self.state)
+                errors = errors._replace(sigma_range=(np.fmax(low, least), np.fmax(high, least)))
             return errors._replace(primal=norms()[0], dual=norms()[1]) if scaling.factors else errors
 
         return finish
@@ -110,14 +110,17 @@ class Stopping:
         hidden = sizes * (self.eps / 2 / step) ** 2
         # σ may rise until the floor is this far above the dual's own scale, so that much always counts.
         allowed = 100 * dual_scale
-        held = np.minimum(floor, np.maximum(allowed, self.floor_limit))
+        # Momentum adds up the rounding of several gradients, whatever σ is.
+        momentum = self.stage.momentum
+        gathered = (3 * self.kappa * momentum.softest * tau[:, 0]) ** 2 * scaled[:, 0] if momentum else 0
+        held = np.minimum(np.maximum(floor, gathered), np.maximum(allowed, self.floor_limit))
         dual = _over((tau * (w + hidden)).sum(1), np.maximum(dual_scale, held))
 
         # Strides far longer than z leave it to rounding, and so do very short ones. And once r is rounding,
         # the dual travels on noise. A lower σ quiets that, but would stall r where r is the larger error.
         least = np.where(size > 0, 1e-4 * strides.sum(1) / size, 0)
         most = np.maximum(allowed / floor, np.minimum(1, self.floor_limit / floor))
-        noise = (violation < (16 * self.eps) ** 2 * size) & (primal < dual) & (self.stage.momentum is None)
+        noise = (violation < (16 * self.eps) ** 2 * size) & (primal < dual) & (momentum is None)
         most = np.where(noise, np.fmin(most, 0.25), most)
         return Errors(np.sqrt(r.sum(1)), np.sqrt(w.sum(1)), (primal, dual), (least, most))
 

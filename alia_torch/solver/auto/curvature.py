@@ -3,33 +3,16 @@
 import torch
 from torch import Tensor
 
-from alia_torch.operators.autodiff import record
 from alia_torch.problem.model import Blocks, Model
 from alia_torch.solver.auto.folding import Squares
 from alia_torch.solver.auto.magnitudes import column_squares, signs, uneven
-from alia_torch.solver.start import extreme_step
+from alia_torch.solver.start import extreme_step, slope
 
 _SAMPLES, _MOST_ROUNDS = 8, 12
 # With more entries than this, two gradients first show whether there is anything to find.
 _MANY = 256
 # Files of linear and quadratic programs write a number beyond this for a bound that is absent.
 _NO_BOUND = 1e19
-
-
-def slope(model: Model, z: Tensor, block: int) -> Tensor | None:
-    """A subgradient of the finite part of a block's function, or None if the function has no value."""
-    function = model.form.functions[block]
-    if function is None:
-        return torch.zeros_like(z)
-    point = z.detach().clone().requires_grad_()
-    try:
-        with torch.enable_grad():
-            value = record(function, point)
-    except NotImplementedError:
-        return None
-    if not value.requires_grad:
-        return torch.zeros_like(z)
-    return torch.autograd.grad(value, point, torch.ones_like(value), materialize_grads=True)[0]
 
 
 def landmarks(model: Model, block: int) -> tuple[Tensor, Tensor, Tensor]:

@@ -18,6 +18,10 @@ from alia_torch.prox import Function, LeastSquares, Linear, SquaredL2
 from alia_torch.prox.arguments import Value, group_axes
 from alia_torch.prox.base import Prox
 from alia_torch.solver.auto.magnitudes import has_units, is_small
+from alia_torch.solver.start import slope
+
+# From this strength on, momentum deblurs with total variation in less time than the exact prox.
+_STRONG = 0.1
 
 Point = tuple[Blocks, Blocks]
 """z and u."""
@@ -46,9 +50,9 @@ class Squares(Smooth):
             slopes = list(differentiate(self.other, x, self.model.batch))
         for (j, weight, target, _), (matvec, rmatvec) in zip(self.fits, self.maps, strict=True):
             misfit = matvec(x[j]) if target is None else matvec(x[j]) - target
-            slope = rmatvec(misfit * weight if isinstance(weight, Tensor) or weight != 1 else misfit)
-            slopes[j] = slope if (earlier := slopes[j]) is None else earlier + slope
-        return [torch.zeros_like(v) if slope is None else slope for v, slope in zip(x, slopes, strict=True)]
+            part = rmatvec(misfit * weight if isinstance(weight, Tensor) or weight != 1 else misfit)
+            slopes[j] = part if (earlier := slopes[j]) is None else earlier + part
+        return [torch.zeros_like(v) if part is None else part for v, part in zip(x, slopes, strict=True)]
 
 
 class _Rotated(Function):
@@ -95,16 +99,15 @@ class Folding:
             for i, (j, K, h) in lone.items()
             if type(h) is SquaredL2 and not _factorises(model, K)
         }
-        blurs = {
-            i: (j, h, h.operator) for i, (j, K, h) in lone.items() if type(K) is Identity and _is_blur(h)
+        fits |= {
+            i: (j, h, h.operator)
+            for i, (j, K, h) in lone.items()
+            if type(K) is Identity and _is_dominated_blur(model, h, j)
         }
         functions: list[Any] = form.functions[:count]
-        own = []
-        # With nothing else behind an operator, the exact prox of a blur does better than its gradient.
-        if len(fits) + len(blurs) < model.rows:
-            fits |= blurs
-            own = [(j, h, h.operator) for j, h in enumerate(functions) if _is_blur(h)]
-            functions = [None if _is_blur(h) else h for h in functions]
+        own = [(j, h, h.operator) for j, h in enumerate(functions) if _is_dominated_blur(model, h, j)]
+        for j, _, _ in own:
+            functions[j] = None
         self.rest = list(functions)
         for i, (j, K, h) in lone.items():
             exact = K.unitary and type(K) is not Identity and model.dtypes[j] == model.dtypes[count + i]
@@ -192,8 +195,27 @@ def _is_quadratic(h: Function | None) -> bool:
     return h is None or type(h) is Linear or (type(h) is SquaredL2 and torch.as_tensor(h.weight).numel() == 1)
 
 
-def _is_blur(h: Function | None) -> bool:
-    return type(h) is LeastSquares and any(type(part) is Convolution for part in h.operator.modules())
+def _is_dominated_blur(model: Model, h: Function | None, block: int) -> bool:
+    """Whether h is the fit of a blur whose exact prox gains little, since the rows' terms are strong.
+
+    Their strength is the share of their value that a gradient step of length 1 / L would remove from a
+    blurred picture. Where it is small, the frequencies that the blur damps matter, and momentum is slow.
+    """
+    if type(h) is not LeastSquares or not any(type(part) is Convolution for part in h.operator.modules()):
+        return False
+    # The multiple of Kᴴ·target that fits best is such a picture, and K's gain on it is near the largest.
+    v = model.conform(h.operator.rmatvec(h.target.expand(model.batch + h.operator.out_shape)), block)
+    image = h.operator.matvec(v)
+    size, blurred, weighted = map(
+        model.total, map(model.dot, (v, image, h.weight * image), (v, image, image))
+    )
+    x, force, value = v * model.broadcast(size / blurred, block), model.zeros(block), 0 * size
+    for (i, j), (matvec, rmatvec) in model.maps.items():
+        other = j == block and model.form.functions[model.explicit + i] is not h
+        if other and (g := slope(model, y := matvec(x), model.explicit + i)) is not None:
+            force, value = force + rmatvec(g), value + model.total(model.dot(g, y))
+    removed = model.total(model.dot(force, force)) * size / weighted
+    return bool((removed > _STRONG * value).all())
 
 
 def _factorises(model: Model, operator: LinearOperator) -> bool:

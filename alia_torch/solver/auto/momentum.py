@@ -1,7 +1,7 @@
 """Momentum for the smooth term F of x: restarted Nesterov steps around ALiA's iterations.
 
 ALiA iterates on a surrogate, with ⟨∇F(a), x⟩ + L/2·‖x − a‖² for F, and so never calls F. When it has nearly
-solved that, the anchor a moves to the point reached and beyond, and ALiA's own point moves with it. L follows
+solved that, the anchor a moves to the point reached and beyond, and ALiA's x and y move with it. L follows
 the curvature that the gradients show between anchors. A metric weights entries of unequal curvature.
 """
 
@@ -20,6 +20,7 @@ from alia_torch.method import subroutines
 from alia_torch.method.rule import GRAD_GRAD
 from alia_torch.problem.model import Array, Blocks, Model
 from alia_torch.problem.smooth import differentiate
+from alia_torch.prox.arithmetic import add_product
 from alia_torch.solver.auto.restarts import restart
 from alia_torch.solver.auto.scaling import Scaling
 from alia_torch.solver.auto.surrogate import surrogate
@@ -31,8 +32,10 @@ _DECAY, _TOO_LONG = 0.95, 3
 _MANY_FALLS, _FAST_DECAY = 40, 0.6
 # Restarts keep momentum in check, so Nesterov's t starts here and does not have to grow first.
 _FIRST_T = 60
+# Momentum piles up what ALiA leaves unsolved, which no gradient shows. So with rows it restarts at this t.
+_LAST_T = 110
 # The surrogate's residual must fall to this share of the step's, or else be waited for so many checks.
-_ACCURACY, _MOST_WAITS = 0.12, 12
+_ACCURACY, _MOST_WAITS = 0.18, 12
 # The longest step of ALiA, over 1 / L.
 _LONGEST = 1.5
 
@@ -41,7 +44,7 @@ class Momentum:
     """Its vectors are flat, (items, entries), in the variables of `model`.
 
     `memory` is the anchor; ∇F there; L, t, and how many times in a row F was not finite and L has fallen;
-    the checks waited; and each block of z and u as it was at the last step.
+    the checks waited; and each block of z as it was at the last step.
     """
 
     def __init__(self, model: Model, metric: Tensor | None, memory: Blocks) -> None:
@@ -91,7 +94,7 @@ class Momentum:
         if not bends:
             return None
         scalars = torch.cat([L.where(L > 0, L.amax()), 0 * L + 1, 0 * L, 0 * L], 1)
-        previous = [model.flat([model.zeros(k)]) for k in range(model.blocks + model.rows)]
+        previous = [model.flat([model.zeros(k)]) for k in range(model.blocks)]
         return cls(model, metric, [anchor, slope, scalars, 0 * L, *previous])
 
     def is_current(self) -> bool:
@@ -108,9 +111,9 @@ class Momentum:
         weights = self.weight / factor.square()
         # A metric has a floor, so its largest entries are the ones that carry L over.
         L = weights.amax(1, keepdim=True) if metric is not None else weights.mean(1, keepdim=True)
-        point = [v.reshape(shape) for v, shape in zip(self.previous, model.shapes, strict=True)]
-        z, u = new.to_inner(*old.to_user(*old.from_inner(point[: model.blocks], point[model.blocks :])))
-        scalars, previous = torch.cat([L, self.scalars[:, 1:]], 1), [model.flat([v]) for v in z + u]
+        z = [v.reshape(model.shapes[j]) for j, v in enumerate(self.previous)]
+        previous = [model.flat([v]) for v in new.to_scaled(*old.to_user(z, []))[0]]
+        scalars = torch.cat([L, self.scalars[:, 1:]], 1)
         return [self.anchor * factor, self.slope / factor, scalars, self.memory[3], *previous]
 
     def move_on(self, backend: Backend, state: State) -> None:
@@ -120,17 +123,13 @@ class Momentum:
         if not items.any():
             return
         now, model = backend.snapshot(), self.model
-        point = self._step(now.primal + now.dual, items, coasts=self.ready)
+        point = self._step(now.primal, items, coasts=self.ready) + now.dual
         if not items.all():
             masks = (model.broadcast(items, k) for k in range(len(point)))
             point = list(map(torch.where, masks, point, now.mean or point))
         backend.retarget(point)
-        state.trial[items], state.period[items], state.load[items], self.waits[items] = (
-            state.gamma[items],
-            0,
-            0,
-            0,
-        )
+        state.trial[items] = state.gamma[items]
+        state.period[items] = state.load[items] = self.waits[items] = 0
         restart(backend, state, items, items)
 
     def least_sigma(self, state: State) -> Array:
@@ -176,15 +175,16 @@ class Momentum:
         x = model.flat(now[: self.count])
         move = x - model.flat(self.previous[: self.count])
         # Momentum that has carried the point uphill is dropped.
+        coasts = coasts & (t < _LAST_T) if model.rows else coasts
         t = where(coasts & (dots((weighted(self.anchor - x), move))[0] <= 0), t, one)
         following = where(t > 1, t + 0.5, _FIRST_T * one)
         beta = (t - 1) / following
-        anchor = x + beta * move
+        anchor = add_product(x, beta, move)
         slope = _gradient(model, anchor, self.anchor)
 
         da = anchor - self.anchor
         # What happens to entries that rest on a bound or a kink does not limit the step of the others.
-        dg = (slope - self.slope) * (da != 0)
+        dg = (slope - self.slope).mul_(da != 0)
         pairs = (
             (da, weighted(da)),
             (da, dg),
@@ -218,8 +218,8 @@ class Momentum:
             self.previous = [v.where(items, old) for v, old in zip(now, earlier, strict=True)]
             self.anchor, self.slope = anchor.where(accepted, self.anchor), slope.where(accepted, self.slope)
         self._publish()
-        blocks = zip(now, earlier, model.shapes, strict=True) if model.rows else ()
-        return [(v + beta * (v - old)).reshape(shape) for v, old, shape in blocks]
+        blocks = zip(now, earlier, model.shapes, strict=False) if model.rows else ()
+        return [add_product(v, beta, v - old).reshape(shape) for v, old, shape in blocks]
 
     def _publish(self) -> None:
         """Write the quadratic in place, where kernels and graphs read it."""
@@ -230,7 +230,7 @@ class Momentum:
     def mismatch(self, z: Blocks, exact: bool) -> Blocks:
         """∇F less the surrogate's gradient, at z. Unless `exact`, the most that it can be expected to be."""
         x = self.model.flat(z[: self.count])
-        error = self.weight * (self.anchor - x)
+        error = (self.anchor - x).mul_(self.weight)
         return self.model.blocks_of(
             error + _gradient(self.model, x, self.anchor) - self.slope if exact else error
         )
