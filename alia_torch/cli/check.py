@@ -54,7 +54,9 @@ def _isotonic(image: Tensor, backend: str) -> tuple[Tensor, str]:
 
 def _wavelets(image: Tensor, backend: str) -> tuple[Tensor, str]:
     sparse = prox.L1(0.1) @ ops.Wavelet(image.shape).to(image.device)
-    return _outcome(minimize([lambda x: (x - image).cosh().sum(), sparse], image, **_fixed(backend)))
+    # The bound keeps the wavelets in a row of their own, for the general back end to run.
+    terms = [lambda x: (x - image).cosh().sum(), sparse, prox.NonNegative()]
+    return _outcome(minimize(terms, image, **_fixed(backend)))
 
 
 def _radon(image: Tensor, backend: str) -> tuple[Tensor, str]:

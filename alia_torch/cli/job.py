@@ -51,6 +51,10 @@ class Job(ABC):
         return getattr(torch, self.args.dtype) if self.args.dtype else self.source.dtype
 
     @property
+    def stopping(self) -> str:
+        return "relative"
+
+    @property
     def may_fuse(self) -> bool:
         return self.device.type in ("cpu", "cuda") and self.args.backend != "eager"
 

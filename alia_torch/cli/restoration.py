@@ -47,6 +47,10 @@ class Restoration(Job):
                 f"the truth must be {describe(self.source)}, but {args.truth} is {describe(self.truth)}"
             )
 
+    @property
+    def stopping(self) -> str:
+        return "picture" if self.args.tol is None else "relative"
+
     def check(self) -> None:
         dtype, white = check_format(self.output, self.template, self.bits)
         if white and self.source.white is None:
@@ -75,6 +79,10 @@ class Restoration(Job):
 
     def report(self, result: Reconstruction) -> dict[str, str]:
         lines = {}
+        if self.stopping == "picture":
+            lines["stopping"] = (
+                "when the picture is within about 0.2 % of its range; --tol bounds the residuals"
+            )
         if share := float(result.image.isnan().float().mean()):
             lines["missing"] = f"{100 * share:.3g} % of the image is left as it was"
         if result.weight is not None:

@@ -135,6 +135,7 @@ def solve(
                 for key, value in problem.items()
             },
             tol=args.tol,
+            stopping=job.stopping,
             max_iter=None if args.max_iter is None else max(args.max_iter - done, 0),
             time_limit=args.time_limit,
             backend=args.backend,

@@ -240,7 +240,16 @@ class Solve:
 
 
 class Progress:
-    """What a callback sees. x, y and u are copied when read, which must be during the call."""
+    """What a callback sees. x, y and u are copied when read, which must be during the call.
+
+    Example:
+        >>> import torch
+        >>> import alia_torch as alia
+        >>> terms, seen = [alia.prox.L1(center=torch.ones(3))], []
+        >>> _ = alia.minimize(terms, torch.zeros(3), callback=lambda now: seen.append((now.iteration, now.x)))
+        >>> seen[0]
+        (10, tensor([1., 1., 1.]))
+    """
 
     def __init__(self, solve: Solve) -> None:
         self._solve, self._errors, self._error = solve, solve.errors, solve.error

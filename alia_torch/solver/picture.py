@@ -18,6 +18,8 @@ from alia_torch.solver.state import State
 
 # A point that stands still with residuals above this is stalled, and not finished.
 _MOST_RESIDUAL = 0.03
+# While the step changes by more than this between two looks, the moves say nothing of what is left.
+_MOST_CHANGE = 5
 # This share of the entries at either end, such as hot pixels, does not count for the range.
 _OUTLIERS = 0.005
 _SAMPLES = 2**14
@@ -35,7 +37,7 @@ def observe(stage: Stage) -> Callable[[], None]:
     x, mark, moves = stage.folded_point()[0][0].detach(), state.mark, state.moves
     state.mark = [x.clone()]
     if mark is None or moves is None:
-        state.moves = np.full((model.items, 2), np.nan)
+        state.moves = np.full((model.items, 3), np.nan)
         return lambda: None
     count = model.send(model.total(x.real.new_full((1,), x.numel() / model.items)))
     square, ends = model.send_square(x - mark[0].to(x.device)), _ends(model, x)
@@ -44,7 +46,9 @@ def observe(stage: Stage) -> Callable[[], None]:
         high, low, highest, lowest = ends()
         # A few stars on black are the picture itself.
         move = np.sqrt(square() / count()) / np.where(high + low > 0, high + low, highest + lowest)
-        state.moves = np.where(state.active[:, None] > 0, np.stack([moves[:, 1], move], 1), moves)
+        step = state.steps[:, 0]
+        move[np.abs(np.log(step / moves[:, 2])) > np.log(_MOST_CHANGE)] = np.nan
+        state.moves = np.where(state.active[:, None] > 0, np.stack([moves[:, 1], move, step], 1), moves)
 
     return note
 
@@ -53,8 +57,8 @@ def distance(state: State, residual: Array) -> Array:
     """The estimate, which is infinite where there is none yet."""
     if state.moves is None:
         return np.full_like(residual, np.inf)
-    before, last = state.moves.T
-    left = last * np.clip(last / np.maximum(before - last, 0), 1, 10)
+    before, last, _ = state.moves.T
+    left = last * np.maximum(last / np.maximum(before - last, 0), 1)
     return np.where((residual <= _MOST_RESIDUAL) & ~np.isnan(left), left, np.inf)
 
 

@@ -111,7 +111,7 @@ def test_a_figure_that_was_cut_short_proves_only_a_lower_bound():
 
 def test_the_command_writes_ratios_of_its_own_times(tmp_path, cache, monkeypatch, capsys):
     monkeypatch.setattr(command, "Setting", lambda *_: Setting("cpu", None, 16, 1, cache, ("ct",)))
-    monkeypatch.setattr(peers, "missing", lambda: ["deepinv", "pyproximal", "sigpy"])
+    monkeypatch.setattr(peers, "missing", lambda: ["deepinv", "pyproximal", "sigpy", "prox_tv", "pylops"])
     monkeypatch.setattr(restoring, "GAP", 1e-2)
     monkeypatch.setattr(calls, "GAP", 1e-2)
     sections = "denoising", "reconstruction", "bandwidth", "general"

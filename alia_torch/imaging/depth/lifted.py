@@ -98,16 +98,20 @@ class LiftedLabelling(Problem):
         # In a fixed number of calls, with at most three volumes of temporaries.
         weight, gradient = self.g1.weight, ops.FiniteDifference(self.A.out_shape[1:], dims=(-2, -1))
         shares = self.A.inner.matvec(theta).unsqueeze(-4)
-        variation = torch.hypot(*gradient.matvec(shares.squeeze(-4)).split(1, -4), out=shares).sum(
-            -3, keepdim=True
-        )
+        torch.hypot(*gradient.matvec(shares.squeeze(-4)).split(1, -4), out=shares)
+        variation = shares.sum(-3, keepdim=True)
         del shares
-        energy = (weight * variation).squeeze(-4) + (self.slopes * theta).sum(-3, keepdim=True)
+        both = theta.new_empty(2, *theta.shape[:-3], 1, *theta.shape[-2:])
+        energy = torch.sum(self.slopes * theta, -3, keepdim=True, out=both[0]).unsqueeze(-4)
+        if isinstance(weight, Tensor):
+            energy.addcmul_(variation, weight)
+        else:
+            energy.add_(variation, alpha=weight)
         # Each label's price, less the cost of the first.
         prices = gradient.rmatvec(_projected(u, weight))
         prices[..., 1:, :, :].add_(self.slopes.cumsum(-3))
-        both = torch.stack([energy, prices.amin(-3, keepdim=True)]).add_(self.first_cost)
-        energy, bound = both.sum((-3, -2, -1))
+        torch.amin(prices, -3, keepdim=True, out=both[1])
+        energy, bound = both.add_(self.first_cost).sum((-3, -2, -1))
         return energy, bound
 
 

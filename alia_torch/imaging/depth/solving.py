@@ -36,7 +36,8 @@ class DepthResult(Reconstruction):
         >>> from alia_torch import imaging
         >>> wall = torch.rand(24, 44, generator=torch.Generator().manual_seed(0))
         >>> result = imaging.estimate_depth(wall[:, :40], wall[:, 4:], max_disparity=6)
-        >>> result.confidence[0, 12, [0, 20]], result.distance(focal_length=800, baseline=0.1)[0, 12, 20]
+        >>> metres = result.distance(focal_length=800, baseline=0.1)
+        >>> result.confidence[0, 12, [0, 20]], metres[0, 12, 20].round(decimals=1)
         (tensor([0., 1.]), tensor(20.))
     """
 

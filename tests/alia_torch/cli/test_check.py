@@ -27,7 +27,7 @@ def test_every_case_agrees_on_the_cpu(report, monkeypatch):
 def test_a_graph_is_named_and_so_is_the_reason_for_none(report, tapes, monkeypatch):
     def reads_back(image, backend):
         terms = [lambda x: (x - image).cosh().sum() * image.max().item()]
-        return check._outcome(check.minimize(terms, image, tol=0, max_iter=20, backend=backend))
+        return check._outcome(check.minimize(terms, image, sigma=1, tol=0, max_iter=20, backend=backend))
 
     monkeypatch.setitem(check._FIXED, "max_iter", 20)
     monkeypatch.setattr(check, "CASES", {"first": check._variation, "second": reads_back})

@@ -19,7 +19,9 @@ def number(text):
 
 
 def test_denoise_solves_the_stated_problem(alia):
-    done = alia("denoise noisy.png --weight 0.1 --truth clean.png --figure figure.png -o", "é è.NPY")
+    done = alia(
+        "denoise noisy.png --weight 0.1 --tol 1e-4 --truth clean.png --figure figure.png -o", "é è.NPY"
+    )
     x = cp.Variable((20, 24))
     down = cp.vstack([cp.diff(x, axis=0), np.zeros((1, 24))])
     across = cp.hstack([cp.diff(x, axis=1), np.zeros((20, 1))])
@@ -32,6 +34,10 @@ def test_denoise_solves_the_stated_problem(alia):
     assert (done.report["status"], done.report["back end"]) == ("converged", "eager")
     assert done.err, "there is a progress bar"
     assert pixels("figure.png").std() > 0
+    sooner = alia("denoise noisy.png --weight 0.1 -o sooner.npy").report
+    assert "picture" in sooner["stopping"] and "stopping" not in done.report
+    assert number(sooner["iterations"]) < number(done.report["iterations"]) / 2
+    assert (np.load("sooner.npy") - x.value).std() < 0.004 * np.ptp(x.value)
 
 
 @pytest.mark.parametrize("options", ["", "--noise impulse", "--noise poisson", "--regularizer tgv"])
@@ -163,7 +169,7 @@ def test_depth_writes_confidence_and_distance_for_negative_disparities(alia):
     camera = "--focal-length 600 --baseline 0.1 --distance far.pfm"
     alia(f"depth left.png right.png --max-disparity 6 -o out.pfm --confidence sure.png {camera}")
     np.testing.assert_allclose(pixels("far.pfm"), 60 / pixels("out.pfm"), rtol=1e-6)
-    assert not pixels("sure.png")[:, :2].any() and (pixels("sure.png")[:, 12:] == 255).all()
+    assert not pixels("sure.png")[:, :3].any() and (pixels("sure.png")[:, 13:] == 255).all()
     alia("depth right.png left.png --max-disparity 0 --min-disparity -6 -o back.npy --model potts")
     np.testing.assert_allclose(np.load("back.npy"), -3, atol=0.5)
 

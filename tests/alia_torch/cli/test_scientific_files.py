@@ -231,7 +231,7 @@ def test_deblur_leaves_out_hot_pixels_but_not_stars(alia, random):
     scores = []
     for name in ("sound", "hot"):
         np.save("in.npy", np.float32(blurred))
-        done = alia("deblur in.npy --kernel psf.npy --max-iter 60 -o out.npy")
+        done = alia("deblur in.npy --kernel psf.npy -o out.npy")
         assert ("2 pixel(s) are sharper" in done.err) == (name == "hot")
         scores.append(psnr(np.load("out.npy")[:20], clean[:20]))
         blurred[[5, 40], [20, 9]] = 4, 60

@@ -102,7 +102,9 @@ def general(group, **options):
     own = ops.from_function(lambda x: x.cumsum(-1), data.shape)
     terms = [prox.Huber(0.1) @ D, prox.L1(0.05, center=data) @ own, prox.Simplex(-1)]
     terms.append(lambda x: D(x - data).pow(4).sum())
-    return outcome(alia.minimize(terms, data, group=group, **FIXED | options))
+    # Several ranks do not scale single entries, so one process must not either.
+    with mock.patch("alia_torch.solver.setup.worth_equilibrating", return_value=False):
+        return outcome(alia.minimize(terms, data, group=group, **FIXED | options))
 
 
 def resumed(group, **options):

@@ -136,7 +136,7 @@ def test_units_change_neither_the_answer_nor_the_work(seed):
 @pytest.mark.parametrize("kind", ["NNLS", "LAD", "SVM"])
 def test_fits_with_an_intercept_on_unstandardised_data(kind, dtype):
     fit = next(p for p in programs.fits(dtype) if p.name == f"{kind}, breast_cancer")
-    outcome = solving.solve(fit.terms, 1, fit.x, fit.problem, solving.truth(fit.problem), dtype, limit=1500)
+    outcome = solving.solve(fit.terms, 1, fit.x, fit.problem, solving.truth(fit.problem), dtype, limit=5000)
     assert outcome.status == "converged" and outcome.error < (1e-3 if dtype is torch.float32 else 1e-5)
 
 

@@ -29,7 +29,9 @@ def solve(problem, backend, **options):
     return alia.ALiA(backend=backend, tol=0, max_iter=25, subroutine=1, **options)(problem)
 
 
-def test_one_graph_serves_other_steps_weights_and_data(graphs):
+def test_one_graph_serves_other_steps_weights_and_data(graphs, monkeypatch):
+    # This back end goes without momentum and factorisations, so the plain one must too.
+    monkeypatch.setattr("alia_torch.solver.options.Options.accelerated", False)
     for weight, sigma in ((0.1, "auto"), (0.7, 2.0)):
         matrix, target = torch.rand(5, 4, dtype=torch.float64), torch.rand(2, 4, dtype=torch.float64)
         problem = alia.Problem(

@@ -69,7 +69,7 @@ def test_a_check_takes_at_most_forty_calls(idle_kernels, model, labels):
         solve.step(10)
         tally.calls.clear()
         solve.check()
-    assert 20 < len(tally.calls) <= 40, tally.calls
+    assert 20 < len(tally.calls) <= 40, " ".join(tally.calls)
 
 
 @pytest.mark.filterwarnings("ignore:ALiA did not reach")
