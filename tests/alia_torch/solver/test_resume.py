@@ -77,7 +77,7 @@ def test_a_failed_save_spares_the_earlier_file(tmp_path):
     assert path.read_bytes() == before and list(tmp_path.iterdir()) == [path]
 
 
-@pytest.mark.parametrize("version", [1])
+@pytest.mark.parametrize("version", [1, 2])
 def test_the_files_of_every_release_open_and_resume(version):
     stored = alia.Result.load(STORED / f"result-{version}.pt")
     assert stored.status == ["iteration_limit"] * 2 and stored.iterations.tolist() == [25, 25]
