@@ -1,6 +1,7 @@
 """The back ends, which do an iteration's vector work, and the choice between them."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Literal
 
 from alia_torch.backends.base import Backend
@@ -28,6 +29,11 @@ def select(model: Model, name: str) -> Callable[[Model, Rule, Array], Backend]:
         from alia_torch.backends.fused.halos import ShardedFused
 
         return Fused if model.shard.alone else ShardedFused
+    if name != "numba" and model.dtypes[0].is_complex:
+        from alia_torch.backends.fused.planar import Planar, real_twin
+
+        if (twin := real_twin(model)) is not None:
+            return partial(Planar, twin)
     if name == "fused":
         raise ValueError(
             'backend="fused" solves depth, and real problems whose one composed term is L21 or L1 of a '

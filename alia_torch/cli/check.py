@@ -55,7 +55,7 @@ def _isotonic(image: Tensor, backend: str) -> tuple[Tensor, str]:
 def _wavelets(image: Tensor, backend: str) -> tuple[Tensor, str]:
     sparse = prox.L1(0.1) @ ops.Wavelet(image.shape).to(image.device)
     # The bound keeps the wavelets in a row of their own, for the general back end to run.
-    terms = [lambda x: (x - image).cosh().sum(), sparse, prox.NonNegative()]
+    terms: list[Any] = [lambda x: (x - image).cosh().sum(), sparse, prox.NonNegative()]
     return _outcome(minimize(terms, image, **_fixed(backend)))
 
 

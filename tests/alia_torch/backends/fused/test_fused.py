@@ -83,6 +83,10 @@ PROBLEMS = {
     "huber": lambda: variation(prox.Huber(1.0, 0.1, rand(8, 9)), (8, 9)),
     "deblurring": lambda: deblurring(8, 10),
     "smooth": lambda: quartic(2, 8, 9),
+    "complex": lambda: variation(prox.SquaredL2(rand(2, 6, 9), rand(2, 6, 9) + 1j * rand(2, 6, 9)), (6, 9)),
+    "complex volume": lambda: variation(
+        prox.SquaredL2(center=1j * rand(3, 4, 5) + rand(5)), (3, 4, 5), prox.L21(rand(2, 1, 3, 4, 5), -4), 3
+    ),
     "depth": lambda: LiftedLabelling(rand(7, 9, 21), 0.2),
     "two labels": lambda: LiftedLabelling(rand(2, 1, 5), 0.2),
     "many labels": lambda: LiftedLabelling(rand(40, 5, 1), 0.1),
@@ -238,7 +242,7 @@ def test_a_subclass_as_the_data_term_keeps_its_own_prox():
         lambda: denoising(5, 6, g1=prox.L1(0.1, center=0.2)),
         lambda: denoising(5, 6, g1=OtherNorm(0.1, dim=-3)),
         lambda: denoising(2, 3, 5, 6, g1=prox.L21(0.1, dim=(-5, -3))),
-        lambda: variation(prox.SquaredL2(center=rand(5, 6) + 1j), (5, 6)),
+        lambda: variation(prox.SquaredL2(center=rand(5, 6) + 1j), (5, 6), prox.L1(0.2)),
         lambda: alia.Problem(ops.FiniteDifference((5, 6)), c=rand(2, 5, 6), g1=prox.L1()),
     ],
 )
@@ -352,3 +356,10 @@ def test_kernels_run_with_no_cache_folder_and_on_a_processor_with_no_masks(tmp_p
         NUMBA_CACHE_LOCATOR_CLASSES="UserProvidedCacheLocator",
         NUMBA_CPU_NAME="generic",
     )
+
+
+def test_complex_data_under_momentum():
+    K = ops.MRI(rand(3, 6, 9) + 1j * rand(3, 6, 9), rand(6, 9) < 0.6)
+    data = K(rand(2, 6, 9) + 1j * rand(2, 6, 9))
+    problem = variation(None, (6, 9), f2=lambda x: (K(x) - data).abs().square().sum((1, 2, 3)))
+    assert_same(*both(problem, K.H(data), tol=0, max_iter=90))
