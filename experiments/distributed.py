@@ -104,14 +104,12 @@ def report(runs: dict[str, list[Run]], memories: list[str]) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--data", type=Path, help="the folder of public data sets")
-    parser.add_argument(
-        "--iterations", type=int, default=370, help="of each solve (default: 370, as teddy needs)"
-    )
+    parser.add_argument("--iterations", type=int, default=370, help="of each solve (default: 370)")
     parser.add_argument("--repeats", type=int, default=3, help="turns of each layout (default: 3)")
     args = parser.parse_args()
     if args.iterations < 20 or args.repeats < 1:
         parser.error("it takes at least 20 iterations and one turn")
-    scene = next(scene for scene in scenes(args.data) if scene.name in ("teddy", "motorcycle"))
+    scene = next(scene for scene in scenes(args.data) if args.data is None or scene.name == "teddy")
     height, width = scene.left.shape[-2:]
     print(f"{scene.name}: {width}x{height}, {scene.max_disparity + 1} labels, {args.iterations} iterations\n")
     os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
