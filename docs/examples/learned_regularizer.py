@@ -17,15 +17,16 @@ from alia_torch import operators as ops
 from alia_torch import prox
 
 TRAINING = ["astronaut", "brick", "coffee", "gravel", "immunohistochemistry", "page", "rocket", "text"]
+TRAINING += ["horse", "shepp_logan_phantom"]  # Flat shapes with sharp edges, which the photographs lack.
 HELD_OUT = ["camera", "chelsea", "coins"]
-BLUR, NOISE, EPSILON = 1.2, 0.02, 0.003
+BLUR, NOISE, EPSILON = 1.2, 0.01, 0.001
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--device", default="cpu", help="such as cpu or cuda")
 parser.add_argument("--quick", action="store_true", help="a trial run, too short to beat total variation")
 parser.add_argument("-o", "--output", default="learned_regularizer.png")
 args = parser.parse_args()
-epochs, batches, patch, scale, tol = (2, 2, 10, 0.06, 1e-2) if args.quick else (15, 12, 40, 0.5, 1e-4)
+epochs, batches, patch, scale, tol = (2, 2, 11, 0.06, 1e-2) if args.quick else (10, 16, 40, 0.5, 1e-4)
 
 
 class Regularizer(nn.Module):
@@ -33,12 +34,16 @@ class Regularizer(nn.Module):
 
     def __init__(self, pairs=4):
         super().__init__()
-        self.filters = nn.Parameter(0.05 * nn.functional.pad(torch.randn(2 * pairs, 1, 3, 3), [1] * 4))
+        filters = 0.03 * nn.functional.pad(torch.randn(2 * pairs, 1, 3, 3), [1] * 4)
+        # The first pair starts as the differences of total variation.
+        filters[:2] = 0
+        filters[:2, 0, 2, 2], filters[0, 0, 3, 2], filters[1, 0, 2, 3] = -0.1, 0.1, 0.1
+        self.filters = nn.Parameter(filters)
 
     def forward(self, x):
         """(N, H, W) to a value for each of the N images."""
         filters = self.filters - self.filters.mean((2, 3), keepdim=True)
-        responses = nn.functional.conv2d(nn.functional.pad(x[:, None], [2] * 4, "circular"), filters)
+        responses = nn.functional.conv2d(nn.functional.pad(x[:, None], [2] * 4, "replicate"), filters)
         squares = responses.square().unflatten(1, (-1, 2)).sum(2)
         return NOISE * (squares + EPSILON**2).sqrt().sum((1, 2, 3))
 
@@ -77,7 +82,7 @@ torch.manual_seed(0)
 images, regularizer = [load(name) for name in TRAINING], Regularizer().to(args.device)
 targets = [torch.stack([random_patch(image) for image in images]) for _ in range(batches)]
 inputs, starts = [observe(clean) for clean in targets], [None] * batches
-optimiser = torch.optim.Adam(regularizer.parameters(), lr=0.005)
+optimiser = torch.optim.Adam(regularizer.parameters(), lr=0.003)
 schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, epochs * batches)
 iterations = torch.zeros(epochs, batches)
 for epoch in trange(epochs, desc="training", disable=None):
@@ -85,7 +90,7 @@ for epoch in trange(epochs, desc="training", disable=None):
         # Each batch starts from its own solution of the epoch before. No gradient flows through `init`.
         starts[k] = result = restore(inputs[k], regularizer, init=starts[k], tol=1e-3)
         optimiser.zero_grad()
-        ((result.x - targets[k]).square().mean((1, 2)) + NOISE**2 / 4).log().mean().backward()
+        (result.x - targets[k]).square().mean().log().backward()
         optimiser.step()
         schedule.step()
         iterations[epoch, k] = result.iterations.max()
