@@ -25,6 +25,9 @@ from alia_torch.problem.model import Array, Blocks
 _HUGE = 2**22
 # A thread gets here through Python, so it needs this many times the work of one in a fused sweep.
 _SLOWER_START = 128
+# A loop that stores is vectorised only if its arrays happen to lie far enough apart, which would change the
+# order of its sums from run to run. So sums have loops of their own, over pieces that stay in the cache.
+_PIECE = 1024
 
 
 @kernel
@@ -59,16 +62,17 @@ def _redirect(
         c, before = pointer(like, c_at, first), pointer(like, before_at, first)
         residual, direction = pointer(like, residual_at, first), pointer(like, direction_at, first)
         dd = rr = 0.0
-        for k in range(count):
-            r = image[k]
-            if slack_at:
-                r -= slack[k]
-            if c_at:
-                r -= c[k]
-            d = weight * (r + ahead * (r - before[k]))
-            residual[k], direction[k] = r, d
-            dd += np.float64(d) * d
-            rr += np.float64(r) * r
+        for piece in range(0, count, _PIECE):
+            for k in range(piece, min(piece + _PIECE, count)):
+                r = image[k]
+                if slack_at:
+                    r -= slack[k]
+                if c_at:
+                    r -= c[k]
+                residual[k], direction[k] = r, weight * (r + ahead * (r - before[k]))
+            for k in range(piece, min(piece + _PIECE, count)):
+                dd += np.float64(direction[k]) * direction[k]
+                rr += np.float64(residual[k]) * residual[k]
         sums[n, 0], sums[n, 1] = dd, rr
 
 
@@ -108,13 +112,13 @@ def _average(
         part, first = like.dtype.type(share[n]), n * size + start
         v, mean, out = pointer(like, v_at, first), pointer(like, mean_at, first), pointer(like, out_at, first)
         square = deviation = 0.0
-        for k in range(count):
-            value = v[k]
-            moved = mean[k] + part * (value - mean[k])
-            out[k] = moved
-            away = np.float64(value - moved)
-            square += np.float64(value) * value
-            deviation += away * away
+        for piece in range(0, count, _PIECE):
+            for k in range(piece, min(piece + _PIECE, count)):
+                out[k] = mean[k] + part * (v[k] - mean[k])
+            for k in range(piece, min(piece + _PIECE, count)):
+                away = np.float64(v[k] - out[k])
+                square += np.float64(v[k]) * v[k]
+                deviation += away * away
         sums[n, 0], sums[n, 1] = square, deviation
 
 

@@ -26,7 +26,7 @@ parser.add_argument("--device", default="cpu", help="such as cpu or cuda")
 parser.add_argument("--quick", action="store_true", help="a trial run, too short to beat total variation")
 parser.add_argument("-o", "--output", default="learned_regularizer.png")
 args = parser.parse_args()
-epochs, batches, patch, scale, tol = (2, 2, 11, 0.06, 1e-2) if args.quick else (10, 16, 40, 0.5, 1e-4)
+epochs, batches, patch, scale, tol = (2, 2, 10, 0.06, 1e-2) if args.quick else (10, 16, 40, 0.5, 1e-4)
 
 
 class Regularizer(nn.Module):

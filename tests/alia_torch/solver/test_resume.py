@@ -84,3 +84,10 @@ def test_the_files_of_every_release_open_and_resume(version):
     resumed = alia.ALiA()(problem(), init=stored)
     assert resumed.history.iteration[0] == 25
     torch.testing.assert_close(resumed.x[0], alia.ALiA()(problem()).x[0], atol=1e-5, rtol=0)
+
+
+def test_a_tiny_problem_repeats_exactly_wherever_its_vectors_lie():
+    b = torch.randn(8, dtype=torch.float64)
+    terms = [lambda x: (x - b).cosh().sum(), prox.L1(0.1) @ ops.FiniteDifference(8)]
+    answers = [alia.minimize(terms, 0 * b, tol=0, max_iter=40).x for _ in range(20)]
+    assert all(torch.equal(x, answers[0]) for x in answers)
