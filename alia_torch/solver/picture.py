@@ -1,7 +1,8 @@
 """`stopping="picture"`: how far x still is from the solution, judged by how its movement dies down.
 
 x is compared with itself at checks 1, 2, 3, 4, 6, 8, 12 …. If each move is ρ times the one before, the last
-one is followed by ρ / (1 − ρ) times as much.
+one is followed by ρ / (1 − ρ) times as much. A slow drift, as in a large hole, can hide behind one quiet
+interval, so the same is asked of the moves in pairs, each of which spans a doubling of the iterations.
 """
 
 from collections.abc import Callable
@@ -18,8 +19,6 @@ from alia_torch.solver.state import State
 
 # A point that stands still with residuals above this is stalled, and not finished.
 _MOST_RESIDUAL = 0.03
-# While the step changes by more than this between two looks, the moves say nothing of what is left.
-_MOST_CHANGE = 5
 # This share of the entries at either end, such as hot pixels, does not count for the range.
 _OUTLIERS = 0.005
 _SAMPLES = 2**14
@@ -37,7 +36,8 @@ def observe(stage: Stage) -> Callable[[], None]:
     x, mark, moves = stage.folded_point()[0][0].detach(), state.mark, state.moves
     state.mark = [x.clone()]
     if mark is None or moves is None:
-        state.moves = np.full((model.items, 3), np.nan)
+        # The first pair has one move.
+        state.moves = np.tile([np.nan, np.nan, np.nan, 0], (model.items, 1))
         return lambda: None
     count = model.send(model.total(x.real.new_full((1,), x.numel() / model.items)))
     square, ends = model.send_square(x - mark[0].to(x.device)), _ends(model, x)
@@ -46,9 +46,7 @@ def observe(stage: Stage) -> Callable[[], None]:
         high, low, highest, lowest = ends()
         # A few stars on black are the picture itself.
         move = np.sqrt(square() / count()) / np.where(high + low > 0, high + low, highest + lowest)
-        step = state.steps[:, 0]
-        move[np.abs(np.log(step / moves[:, 2])) > np.log(_MOST_CHANGE)] = np.nan
-        state.moves = np.where(state.active[:, None] > 0, np.stack([moves[:, 1], move, step], 1), moves)
+        state.moves = np.where(state.active[:, None] > 0, np.column_stack([moves[:, 1:], move]), moves)
 
     return note
 
@@ -57,9 +55,14 @@ def distance(state: State, residual: Array) -> Array:
     """The estimate, which is infinite where there is none yet."""
     if state.moves is None:
         return np.full_like(residual, np.inf)
-    before, last, _ = state.moves.T
-    left = last * np.maximum(last / np.maximum(before - last, 0), 1)
+    first, second, third, last = state.moves.T
+    # Restarts speed a solve up as it goes, so the estimate from pairs is usually far too high.
+    left = np.maximum.reduce([last, _rest(third, last), _rest(first + second, third + last) / 3])
     return np.where((residual <= _MOST_RESIDUAL) & ~np.isnan(left), left, np.inf)
+
+
+def _rest(before: Array, last: Array) -> Array:
+    return last**2 / np.maximum(before - last, 0)
 
 
 def _ends(model: Model, x: Tensor) -> Later:

@@ -62,7 +62,7 @@ class State:
     """`Momentum.memory`. Only the state of a result has it."""
     mark: Blocks | None = None
     moves: Array | None = None
-    """For `stopping="picture"`: x when it was last looked at, and its last two moves and its step then."""
+    """For `stopping="picture"`: x when it was last looked at, and its last four moves."""
 
     gamma = _column(at.GAMMA, "The last accepted step.")
     trial = _column(at.TRIAL, "The step to try next.")

@@ -2,9 +2,10 @@
 
 import pytest
 import torch
+from skimage import data
 
 import alia_torch as alia
-from alia_torch import prox
+from alia_torch import imaging, prox
 from experiments.benchmark import inverse
 
 
@@ -20,7 +21,7 @@ def distance(x, solution):
 def test_it_ends_near_the_solution_and_soon(name):
     problem = inverse.PROBLEMS[name](64, None)
     early, late = problem.solve(stopping="picture"), problem.solve()
-    assert early.converged and early.iterations <= 0.7 * late.iterations
+    assert early.converged and early.iterations <= 0.8 * late.iterations
     assert distance(early.x, late.x) < 0.003 * late.x.abs().max()
 
 
@@ -35,6 +36,12 @@ def test_a_slow_start_under_hot_pixels_is_not_taken_for_the_end():
     y = inverse.denoising(64).measured
     y.view(-1)[500::1001] = 300
     assert distance(denoise(y, stopping="picture").x, denoise(y.double()).x) < 0.003
+
+
+def test_nor_is_a_slow_drift_in_a_large_hole():
+    y, known = torch.tensor(data.coins()[:160, :160]) / 255, torch.ones(160, 160, dtype=torch.bool)
+    known[40:80, 50:100] = False
+    assert distance(imaging.inpaint(y, known, stopping="picture").x, imaging.inpaint(y, known).x) < 0.004
 
 
 def test_a_resumed_run_stops_where_an_unbroken_one_does(tmp_path):
