@@ -148,19 +148,22 @@ def spared(model: Model, block: Tensor, index: int) -> Tensor:
 
 
 def slope(model: Model, z: Tensor, block: int) -> Tensor | None:
-    """A subgradient of the finite part of a block's function, or None if the function has no value."""
+    """A subgradient of the finite part of a block's function, or None if autograd cannot find one."""
     function = model.form.functions[block]
     if function is None:
         return torch.zeros_like(z)
-    point = z.detach().clone().requires_grad_()
+    point, users = z.detach().clone().requires_grad_(), has_users_code(function)
     try:
         with torch.enable_grad():
             value = record(function, point)
-    except NotImplementedError:
-        return None
-    if not value.requires_grad:
-        return torch.zeros_like(z)
-    return torch.autograd.grad(value, point, torch.ones_like(value), materialize_grads=True)[0]
+        if not value.requires_grad:
+            return None if users and not function.indicator else torch.zeros_like(z)
+        return torch.autograd.grad(value, point, torch.ones_like(value), materialize_grads=True)[0]
+    except Exception:
+        # Only its prox has to work. The value may be missing, in NumPy, or meant for ordinary points alone.
+        if users:
+            return None
+        raise
 
 
 def project(model: Model, block: Tensor, index: int) -> Tensor:

@@ -164,3 +164,23 @@ def test_duals_residuals_and_warm_starts_are_in_the_users_units():
     np.testing.assert_allclose(result.u, (X @ result.x - b).clamp(-1, 1), atol=1e-6)
     problem.g1.center += 1e-7
     assert alia.ALiA()(problem, init=result).iterations < alia.ALiA()(problem).iterations
+
+
+@pytest.mark.parametrize(
+    "value",
+    [
+        None,
+        lambda x: torch.tensor(np.abs(x.numpy())),
+        lambda x: x.detach().abs(),
+        torch.abs_,
+        lambda x: 1 / 0,
+    ],
+)
+def test_a_users_function_needs_no_value_that_autograd_can_follow(value):
+    h = prox.from_function(prox.L1().prox, value)
+    M, c = ops.Matrix(100 * torch.randn(30, 10)), torch.randn(10)
+    b, D = torch.rand(8, 8), ops.FiniteDifference((8, 8))
+    blur = prox.SquaredL2(20.0, b) @ ops.Convolution(torch.ones(3, 3) / 9, (8, 8))
+    for other, K, x0 in ((prox.Linear(c), M, c), (blur, D, b)):
+        own, built_in = (alia.minimize([other, g @ K], x0).x for g in (h, prox.L1()))
+        np.testing.assert_allclose(own, built_in, atol=1e-2)
