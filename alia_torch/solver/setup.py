@@ -11,6 +11,7 @@ from alia_torch.backends.base import Snapshot
 from alia_torch.problem.model import Blocks, Model
 from alia_torch.problem.problem import Problem
 from alia_torch.solver import start
+from alia_torch.solver.auto.domain import confine
 from alia_torch.solver.auto.equilibration import Equilibration, worth_equilibrating
 from alia_torch.solver.auto.folding import Folding
 from alia_torch.solver.options import Options
@@ -48,6 +49,8 @@ def set_up(problem: Problem, options: Options, x0: Any, init: Result | None) -> 
         feasible = primal
     dual = [model.conform(u.to(device), i) for i, u in enumerate(dual, model.blocks)]
 
+    if options.automatic and options.backend != "compile":
+        confine(model)
     folding = Folding(model, wanted=options.accelerated)
     wanted = options.automatic and worth_equilibrating(model, folding.folded)
     stage = Stage(options, folding, Equilibration(folding.folded) if wanted else None)

@@ -13,10 +13,13 @@ from alia_torch._internal.modules import converted, has_users_code
 from alia_torch.operators.autodiff import record
 from alia_torch.problem.model import Array, Blocks, Model
 from alia_torch.problem.smooth import Smooth
+from alia_torch.solver.auto.domain import is_bounded
 from alia_torch.solver.gradients.linearization import transposed_jacobian
 from alia_torch.solver.loop import Solve
+from alia_torch.solver.start import project
 
 _HALVES = (torch.bfloat16, torch.float16)
+_LENGTHS = 1e-2, 1e-3, 1e-4, 1e-5
 
 
 def needs_gradient(solve: Solve) -> bool:
@@ -85,7 +88,12 @@ def _hides_curvature(model: Model, z: Blocks) -> bool:
     z, directions = [v.detach() for v in z], []
     for j, v in enumerate(z):
         size = np.sqrt(model.square(v) * model.items / v.numel())
-        directions.append(model.noise(j).abs().to(v.dtype) * model.broadcast(np.where(size > 0, size, 1), j))
+        d = model.noise(j).abs().to(v.dtype) * model.broadcast(np.where(size > 0, size, 1), j)
+        if is_bounded(model, j):
+            # A smooth term sees no point beyond the bounds, so the longest secant must end within them.
+            with torch.no_grad():
+                d = (project(model, v + 3 * _LENGTHS[0] * d, j) - v) / (3 * _LENGTHS[0])
+        directions.append(d)
 
     def slopes(length: float, tracked: bool = False) -> tuple[Blocks, Any]:
         point = [(v + length * d).requires_grad_(tracked) for v, d in zip(z, directions, strict=True)]
@@ -96,7 +104,7 @@ def _hides_curvature(model: Model, z: Blocks) -> bool:
         return np.sum([model.square(part) for part in parts], 0)
 
     doubtful, before = np.ones(model.items, dtype=bool), None
-    for length in 1e-2, 1e-3, 1e-4, 1e-5:
+    for length in _LENGTHS:
         near, far = slopes(length)[1], slopes(3 * length)[1]
         secants = [(far[j] - near[j]) / (2 * length) for j in blocks]
         point, middle = slopes(2 * length, tracked=True)

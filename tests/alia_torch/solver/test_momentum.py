@@ -97,6 +97,21 @@ def test_it_stays_inside_a_limited_domain():
     torch.testing.assert_close(result.x, exact.x, rtol=0, atol=1e-2)
 
 
+@pytest.mark.parametrize("shape", [(20,), (50, 50)])
+@pytest.mark.parametrize("rows", [False, True])
+def test_a_smooth_term_is_never_called_outside_the_bounds(shape, rows):
+    counts = torch.poisson(3 * torch.rand(shape, dtype=torch.float64))
+    others = [prox.Box(1e-3, 4), *[prox.L1(0.1) @ ops.FiniteDifference(shape)] * rows]
+
+    def likelihood(x):
+        assert x.min() >= 1e-3 and x.max() <= 4
+        return -torch.distributions.Poisson(x).log_prob(counts).sum()
+
+    result = alia.minimize([likelihood, *others], torch.ones_like(counts))
+    exact = alia.minimize([prox.KullbackLeibler(counts), *others], torch.ones_like(counts))
+    torch.testing.assert_close(result.x, exact.x, rtol=0, atol=1e-3)
+
+
 @spellings
 def test_the_gradient_equals_a_difference_of_solves(spelling):
     b, weight = blurred(), torch.tensor(0.02, dtype=torch.float64, requires_grad=True)
