@@ -14,6 +14,7 @@ from alia_torch.problem.model import Blocks, Model
 from alia_torch.problem.smooth import Smooth
 from alia_torch.prox import Function, scale_argument
 from alia_torch.prox.least_squares import dense_fit, with_scaled_columns
+from alia_torch.solver.auto.domain import is_bounded
 from alia_torch.solver.auto.equilibration import Equilibration
 from alia_torch.solver.auto.folding import Point
 from alia_torch.solver.auto.magnitudes import MOST_DENSE, MOST_RANK, has_units
@@ -61,8 +62,8 @@ class Scaling:
 
     def to_user(self, z: Blocks, u: Blocks) -> Point:
         z, u = self._each(torch.mul, z, u)
-        for j, h in enumerate(self.model.form.functions if self.factors else ()):
-            if h is not None and h.indicator and h.separable:
+        for j in range(self.model.blocks if self.factors else 0):
+            if is_bounded(self.model, j):
                 # The product may round an entry to just beyond its bound.
                 with torch.no_grad():
                     excess = z[j] - project(self.model, z[j], j)
